@@ -1,0 +1,49 @@
+# Each target makes the virtual environment and builds what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+SOURCES := setup.py $(shell find csrc -type f)
+C_FILES := $(shell find csrc tests bench examples -name '*.[ch]' -o -name '*.cpp')
+
+.PHONY: build test demo bench lint format clean
+
+build: $(VENV)/built
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs one of pyproject.toml's extras, without building the package once more.
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -c 'import tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
+	print(*project["dependencies"], *project["optional-dependencies"]["$*"], sep="\n")' >$@.txt
+	$(PIP) --requirement $@.txt
+	touch $@
+
+$(VENV)/built: $(SOURCES) | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+test: build $(VENV)/has-test
+	$(BIN)/python -m pytest $(ARGS)
+
+demo: build
+	$(BIN)/python examples/pull_parser.py examples/data/library.xml
+
+bench: build $(VENV)/has-bench
+	$(BIN)/python -m pytest bench $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	clang-format --dry-run --Werror $(C_FILES)
+
+format: $(VENV)/has-lint
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+	clang-format -i $(C_FILES)
+
+clean:
+	rm -rf build dist qt/*.so qt/include *.egg-info $(VENV)

@@ -1,0 +1,211 @@
+/* The QuickThreads operations: prepare a thread on a stack, and switch between threads.
+ *
+ * A parked thread is nothing but its stack pointer. Each switch runs a helper on the successor's
+ * stack, and the helper decides where the old pointer goes. This layer allocates nothing, has no
+ * globals and knows no scheduling policy. See docs/quickthreads.md. */
+#ifndef QT_H
+#define QT_H
+
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* QT_STKALIGN: the alignment of a stack's address and size.
+ * QT_STKBASE:  the most that QT_ARGS writes. QT_VARGS adds QT_STKROUNDUP(nbytes). */
+#if defined(__x86_64__) && defined(__LP64__) && defined(__linux__)
+#define QT_GROW_DOWN 1
+#define QT_STKALIGN 16
+#define QT_STKBASE 128
+#else
+#error "quickthreads has no context switch for this CPU and operating system"
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* What a stack pointer points to. One byte, so that differences are in bytes. */
+typedef struct qt_t {
+    char opaque;
+} qt_t;
+
+typedef uintptr_t qt_word_t;
+
+typedef void *(qt_userf_t)(void *u);
+typedef void *(qt_vuserf_t)(int arg0, ...);
+typedef void(qt_only_t)(void *u, void *t, qt_userf_t *userf);
+typedef void(qt_startup_t)(void *t);
+typedef void(qt_cleanup_t)(void *t, void *vuserf_return);
+typedef void *(qt_helper_t)(qt_t *old, void *a0, void *a1);
+typedef void *(qt_block_t)(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread);
+
+#define QT_STKROUNDUP(bytes) (((bytes) + QT_STKALIGN - 1) / QT_STKALIGN * QT_STKALIGN)
+
+/* The pointer to an empty stack in `size` bytes of `storage`. Both are QT_STKALIGN-aligned. */
+#ifdef QT_GROW_DOWN
+#define QT_SP(storage, size) ((qt_t *)((char *)(storage) + (size)))
+#else
+#define QT_SP(storage, size) ((void)(size), (qt_t *)(storage))
+#endif
+
+/* Prepares a thread that will run only(u, t, userf), which must end in QT_ABORT. */
+qt_t *qt_args(qt_t *sp, void *u, void *t, qt_userf_t *userf, qt_only_t *only);
+
+/* Prepares a thread that will run startup(t), then cleanup(t, userf(words...)). `startup` may be
+ * null; `cleanup` must end in QT_ABORT. `args` holds `nbytes` of word-sized integers or pointers,
+ * and is left as it was. */
+qt_t *qt_vargs(qt_t *sp, int nbytes, va_list args, void *t, qt_startup_t *startup,
+               qt_vuserf_t *userf, qt_cleanup_t *cleanup);
+
+/* qt_vargs for callers that have an array instead of a va_list. */
+qt_t *qt_vargs_array(qt_t *sp, size_t count, const qt_word_t *words, void *t, qt_startup_t *startup,
+                     qt_vuserf_t *userf, qt_cleanup_t *cleanup);
+
+/* Parks the caller, runs helper(old, a0, a1) on the stack of `newthread`, and resumes that thread,
+ * whose own call returns the helper's result. qt_block also keeps the caller's floating-point
+ * control state (rounding, exception masks). Threads parked by either can share a queue. */
+void *qt_block(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread);
+void *qt_blocki(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread);
+
+/* Ends the calling thread. The helper gets a null `old`, and may free the caller's stack. */
+__attribute__((noreturn)) void qt_abort(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread);
+
+/* Reports a thread that returned instead of calling QT_ABORT, and aborts the process. */
+__attribute__((noreturn)) void qt_error(void);
+
+/* Whether a thread is prepared or parked exactly at `sp`, and has not been resumed since.
+ * Any word-aligned `sp` will do if the word on its live side is readable. */
+int qt_is_parked(const qt_t *sp);
+
+/* Gives up the thread parked at `sp`: qt_is_parked(sp) becomes false. */
+void qt_discard(qt_t *sp);
+
+/* By way of void (*)(void), the one function type that compilers let us cast without a warning. */
+#define QT_FUNCTION_(type, function) ((type *)(void (*)(void))(function))
+
+#define QT_ARGS(sp, u, t, userf, only)                                    \
+    qt_args((qt_t *)(sp), (void *)(qt_word_t)(u), (void *)(qt_word_t)(t), \
+            QT_FUNCTION_(qt_userf_t, userf), QT_FUNCTION_(qt_only_t, only))
+
+#define QT_VARGS(sp, nbytes, args, t, startup, userf, cleanup)                      \
+    qt_vargs((qt_t *)(sp), (int)(nbytes), args, (void *)(qt_word_t)(t),             \
+             QT_FUNCTION_(qt_startup_t, startup), QT_FUNCTION_(qt_vuserf_t, userf), \
+             QT_FUNCTION_(qt_cleanup_t, cleanup))
+
+/* Starts loading a parked thread's frame into the cache. Use it a switch or more ahead. */
+#ifdef QT_GROW_DOWN
+#define QT_PREFETCH(sp) qt_prefetch_((const char *)(sp), 64)
+#else
+#define QT_PREFETCH(sp) qt_prefetch_((const char *)(sp)-64, -64)
+#endif
+
+static __inline__ void qt_prefetch_(const char *line, int step)
+{
+    __builtin_prefetch(line, 1);
+    __builtin_prefetch(line + step, 1);
+}
+
+#if defined(__x86_64__) && !defined(QT_NO_INLINE)
+/* The switch is one jump, with every register declared dead. The compiler saves only what is live,
+ * and calls stay paired with returns, which the CPU's return predictor depends on. The helper and
+ * its arguments travel in registers, and the thread that lands makes the call. The frame is
+ * described in csrc/arch/x86_64.S.
+ *
+ * GCC rejects the names of registers that the file's options leave out. So if a function enables
+ * AVX-512 or APX by a `target` attribute alone, compile it with QT_NO_INLINE defined. */
+#if defined(__AVX512F__) || defined(__clang__)
+#define QT_AVX512_CLOBBERS_                                                                       \
+    , "xmm16", "xmm17", "xmm18", "xmm19", "xmm20", "xmm21", "xmm22", "xmm23", "xmm24", "xmm25",   \
+        "xmm26", "xmm27", "xmm28", "xmm29", "xmm30", "xmm31", "k0", "k1", "k2", "k3", "k4", "k5", \
+        "k6", "k7"
+#else
+#define QT_AVX512_CLOBBERS_
+#endif
+#ifdef __APX_F__
+#define QT_APX_CLOBBERS_                                                                         \
+    , "r16", "r17", "r18", "r19", "r20", "r21", "r22", "r23", "r24", "r25", "r26", "r27", "r28", \
+        "r29", "r30", "r31"
+#else
+#define QT_APX_CLOBBERS_
+#endif
+#define QT_INLINE_ static __inline__ __attribute__((always_inline))
+
+/* For two instructions the frame belongs to neither thread, and a profiler's backtrace ends. */
+#ifdef __GCC_HAVE_DWARF2_CFI_ASM
+#define QT_UNWIND_ENDS_(code) ".cfi_remember_state\n.cfi_undefined 16\n" code ".cfi_restore_state\n"
+#else
+#define QT_UNWIND_ENDS_(code) code
+#endif
+#define QT_LAND_             \
+    "movq $0, (%%rcx)\n"     \
+    "mov 8(%%rcx), %%rbp\n"  \
+    "lea 32(%%rcx), %%rsp\n" \
+    "jmp *16(%%rcx)\n"
+
+QT_INLINE_ void *qt_blocki_inline_(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread)
+{
+    qt_helper_t *received = helper;
+    qt_t *old;
+    void *result;
+    __asm__ __volatile__("lea -32(%%rsp), %%rdi\n"
+                         "lea .Lqt_resume%=(%%rip), %%r8\n"
+                         "mov %%rdi, %%r9\n"
+                         "not %%r9\n"
+                         "mov %%r9, (%%rdi)\n"
+                         "mov %%rbp, 8(%%rdi)\n"
+                         "mov %%r8, 16(%%rdi)\n" QT_UNWIND_ENDS_(QT_LAND_) ".Lqt_resume%=:"
+                         : "=&D"(old), "+a"(received), "+S"(a0), "+d"(a1), "+c"(newthread)
+                         :
+                         : "rbx", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "xmm0",
+                           "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9",
+                           "xmm10", "xmm11", "xmm12", "xmm13", "xmm14", "xmm15", "st", "st(1)",
+                           "st(2)", "st(3)", "st(4)", "st(5)", "st(6)", "st(7)", "mm0", "mm1",
+                           "mm2", "mm3", "mm4", "mm5", "mm6", "mm7", "cc",
+                           "memory" QT_AVX512_CLOBBERS_ QT_APX_CLOBBERS_);
+    /* Most switches receive the helper that they sent, and then the compiler can inline it. */
+    if (__builtin_expect(received == helper, 1)) {
+        result = helper(old, a0, a1);
+    } else {
+        /* A true call, never a tail call: it keeps the enclosing function from being a leaf, so
+         * that the red zone is free to hold the frame. */
+        result = received(old, a0, a1);
+        __asm__ __volatile__("");
+    }
+    return result;
+}
+
+QT_INLINE_ void *qt_block_inline_(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread)
+{
+    uint32_t mxcsr;
+    uint16_t x87;
+    void *result;
+    __asm__ __volatile__("stmxcsr %0\n\tfnstcw %1" : "=m"(mxcsr), "=m"(x87));
+    result = qt_blocki_inline_(helper, a0, a1, newthread);
+    __asm__ __volatile__("ldmxcsr %0\n\tfldcw %1" : : "m"(mxcsr), "m"(x87) : "memory");
+    return result;
+}
+
+QT_INLINE_ __attribute__((noreturn)) void qt_abort_inline_(qt_helper_t *helper, void *a0, void *a1,
+                                                           qt_t *newthread)
+{
+    __asm__ __volatile__(QT_UNWIND_ENDS_(QT_LAND_)
+                         :
+                         : "D"((qt_t *)0), "a"(helper), "S"(a0), "d"(a1), "c"(newthread)
+                         : "memory");
+    __builtin_unreachable();
+}
+
+#define QT_BLOCK(helper, a0, a1, newthread) qt_block_inline_(helper, a0, a1, newthread)
+#define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki_inline_(helper, a0, a1, newthread)
+#define QT_ABORT(helper, a0, a1, newthread) qt_abort_inline_(helper, a0, a1, newthread)
+#else
+#define QT_BLOCK(helper, a0, a1, newthread) qt_block(helper, a0, a1, newthread)
+#define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki(helper, a0, a1, newthread)
+#define QT_ABORT(helper, a0, a1, newthread) qt_abort(helper, a0, a1, newthread)
+#endif
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,56 @@
+/* Arenas: large mappings cut into equal slots, one for each stack. Callers hold the pool's lock.
+ *
+ *   stacks grow down:  | guard | stack <- | -> annex | guard | stack <- | -> annex | ...
+ *   stacks grow up:    | annex <- | -> stack | guard | annex <- | -> stack | guard | ...
+ *
+ * Either way a stack's first page lies close to its neighbour's guard, so the two nearly always
+ * share a page table. The descriptors are on the heap, out of reach of an overflow. */
+#ifndef QT_STACK_ARENA_H
+#define QT_STACK_ARENA_H
+
+#include "internal/list.h"
+#include "qt_stack.h"
+
+/* The shape of a slot, and the free slots of that shape. All sizes are whole pages. */
+typedef struct qt_shape {
+    size_t size;
+    size_t annex;
+    size_t guard;
+    size_t slots;   /* in all of the shape's arenas */
+    qt_link_t warm; /* free slots that kept their first pages, the latest first */
+    qt_link_t cold; /* free slots that have no pages */
+    qt_link_t link; /* among all shapes */
+} qt_shape_t;
+
+typedef enum { QT_SLOT_UNGUARDED, QT_SLOT_COLD, QT_SLOT_WARM, QT_SLOT_IN_USE } qt_slot_state_t;
+
+typedef struct qt_slot {
+    qt_stack_t stack; /* first, so that the public pointer converts */
+    struct qt_arena *arena;
+    qt_link_t link; /* while free: in the shape's warm or cold list */
+    qt_slot_state_t state;
+} qt_slot_t;
+
+typedef struct qt_arena {
+    qt_shape_t *shape;
+    char *start;
+    size_t length;
+    size_t count;   /* of slots */
+    size_t in_use;  /* of those */
+    qt_link_t idle; /* while no slot is in use: among the idle arenas */
+    qt_slot_t slots[];
+} qt_arena_t;
+
+/* Maps an arena and adds its slots to the shape's cold list. Null if not even one slot fits. */
+qt_arena_t *qt_arena_map_(qt_shape_t *shape);
+
+/* Takes the slots off their lists and unmaps the arena. None may be in use. */
+void qt_arena_unmap_(qt_arena_t *arena);
+
+/* Gives a QT_SLOT_UNGUARDED slot its guard. False if the kernel is out of memory. */
+bool qt_slot_guard_(qt_slot_t *slot);
+
+/* Returns all of a slot's pages to the system. Needs no lock. */
+void qt_slot_drop_pages_(qt_slot_t *slot);
+
+#endif

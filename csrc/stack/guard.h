@@ -1,0 +1,28 @@
+/* Guards: the pages past the deep end of a stack. Callers hold the pool's lock. */
+#ifndef QT_STACK_GUARD_H
+#define QT_STACK_GUARD_H
+
+#include "qt_stack.h"
+
+#include <stdbool.h>
+
+/* Guards a range with the best kind that is left. False if the kernel is out of memory. */
+bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind);
+
+/* Records that a guard has been unmapped. */
+void qt_guard_forget_(qt_guard_t kind);
+
+/* Whether any of `count` 16-byte probes, `stride` bytes apart, finds a bit set. Reading an
+ * untouched page maps the shared zero page, which costs no memory. */
+__attribute__((no_sanitize_address)) static inline bool qt_probe_dirty_(const char *start,
+                                                                        size_t count, size_t stride)
+{
+    typedef uint64_t probe_t __attribute__((vector_size(16), may_alias));
+    probe_t bits = {0, 0};
+#pragma GCC unroll 8
+    for (size_t i = 0; i < count; i++)
+        bits |= *(const probe_t *)(const void *)(start + i * stride);
+    return (bits[0] | bits[1]) != 0;
+}
+
+#endif

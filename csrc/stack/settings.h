@@ -1,0 +1,18 @@
+/* The QUICKTHREADS_* environment variables. */
+#ifndef QT_STACK_SETTINGS_H
+#define QT_STACK_SETTINGS_H
+
+#include "qt_stack.h"
+
+#include <stdbool.h>
+
+typedef struct qt_settings {
+    size_t stack_size; /* QUICKTHREADS_STACK_SIZE */
+    qt_guard_t guard;  /* QUICKTHREADS_GUARD: the best kind that may be used */
+    bool check;        /* QUICKTHREADS_CHECK */
+} qt_settings_t;
+
+/* A variable that is unset, empty or unreadable has its default. */
+const qt_settings_t *qt_settings_(void);
+
+#endif

@@ -1,0 +1,131 @@
+/* The stack allocator, in whichever guard mode QUICKTHREADS_GUARD asks for. */
+#define _GNU_SOURCE
+#include "check.h"
+#include "qt_stack.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+static size_t resident_pages(const qt_stack_t *stack)
+{
+    static unsigned char pages[4096];
+    size_t count = stack->size / (size_t)getpagesize(), resident = 0;
+    CHECK(count <= sizeof pages && mincore(stack->base, stack->size, pages) == 0);
+    while (count--)
+        resident += pages[count] & 1;
+    return resident;
+}
+
+static void test_sizes(void)
+{
+    qt_stack_t *usual = qt_stack_alloc(0), *odd = qt_stack_alloc(70000);
+    CHECK(usual->size == 8 << 20 && resident_pages(usual) == 0);
+    CHECK(odd->size >= 70000 && odd->size % (size_t)getpagesize() == 0);
+    memset(odd->base, 1, odd->size);
+    CHECK(!qt_stack_overflowed(odd));
+    CHECK(!qt_stack_alloc(100) && errno == EINVAL);
+    CHECK(!qt_stack_alloc(SIZE_MAX) && errno == EINVAL);
+    qt_stack_free(usual);
+    qt_stack_free(odd);
+    qt_stack_free(NULL);
+}
+
+static void test_overflow_faults_or_trips_the_canary(void)
+{
+    qt_stack_t *stack = qt_stack_alloc(STACK_SIZE);
+#ifdef QT_GROW_DOWN
+    volatile char *beyond = (char *)stack->base - 1;
+#else
+    volatile char *beyond = (char *)stack->base + stack->size;
+#endif
+    CHECK(stack->guard == qt_stack_guard_mode());
+    if (stack->guard == QT_GUARD_CANARY) {
+        *beyond = 1;
+        CHECK(qt_stack_overflowed(stack));
+        qt_stack_free(stack);
+        CHECK(qt_stack_alloc(STACK_SIZE) == stack && !qt_stack_overflowed(stack));
+    } else {
+        int status;
+        pid_t child = fork();
+        if (child == 0) {
+            setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+            signal(SIGSEGV, SIG_DFL);
+            *beyond = 1;
+            _exit(0);
+        }
+        CHECK(waitpid(child, &status, 0) == child);
+        CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
+    }
+    qt_stack_free(stack);
+}
+
+static void test_deep_stack_gives_its_pages_back(void)
+{
+    qt_stack_t *stack = qt_stack_alloc(4 << 20);
+    memset(stack->base, 1, stack->size);
+    qt_stack_free(stack);
+    CHECK(qt_stack_alloc(4 << 20) == stack && resident_pages(stack) == 0);
+    qt_stack_free(stack);
+}
+
+static void test_pool_is_bounded_whatever_the_order(void)
+{
+    enum { COUNT = 5000, COPRIME = 1237 };
+    static qt_stack_t *stacks[COUNT];
+    for (int i = 0; i < COUNT; i++) {
+        CHECK((stacks[i] = qt_stack_alloc(16 << 10)));
+        CHECK((qt_word_t)qt_stack_sp(stacks[i]) % QT_STKALIGN == 0);
+        *(int *)stacks[i]->base = i;
+    }
+    CHECK(qt_stack_stats().in_use == COUNT && qt_stack_stats().arenas < COUNT / 50);
+    size_t peak = qt_stack_stats().mapped;
+    for (int i = 0; i < COUNT; i++) {
+        CHECK(*(int *)stacks[i * COPRIME % COUNT]->base == i * COPRIME % COUNT);
+        qt_stack_free(stacks[i * COPRIME % COUNT]);
+        CHECK(qt_stack_stats().pooled <= qt_stack_stats().pool_limit);
+    }
+    CHECK(qt_stack_stats().mapped < peak / 4);
+}
+
+static void *churn(void *id)
+{
+    for (size_t i = 0; i < 5000; i++) {
+        qt_stack_t *stack = qt_stack_alloc((i % 3 + 1) << 16);
+        CHECK(stack && stack->owner == NULL);
+        stack->owner = id;
+        *(void *volatile *)stack->base = id;
+        if (i % 256 == 0)
+            sched_yield();
+        CHECK(*(void *volatile *)stack->base == id);
+        qt_stack_free(stack);
+    }
+    return NULL;
+}
+
+static void test_os_threads_never_share_a_stack(void)
+{
+    pthread_t threads[4];
+    for (int i = 0; i < 4; i++)
+        CHECK(pthread_create(&threads[i], NULL, churn, (void *)(qt_word_t)(i + 1)) == 0);
+    for (int i = 0; i < 4; i++)
+        CHECK(pthread_join(threads[i], NULL) == 0);
+}
+
+int main(void)
+{
+    test_sizes();
+    test_overflow_faults_or_trips_the_canary();
+    test_deep_stack_gives_its_pages_back();
+    test_pool_is_bounded_whatever_the_order();
+    test_os_threads_never_share_a_stack();
+    qt_stack_release_idle();
+    qt_stack_stats_t stats = qt_stack_stats();
+    CHECK(stats.in_use == 0 && stats.pooled == 0 && stats.arenas == 0 && stats.mapped == 0);
+    return 0;
+}

@@ -1,0 +1,90 @@
+"""Builds C programs against the library's sources, and runs them."""
+
+import atexit
+import functools
+import os
+import platform
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+CSRC = ROOT / "csrc"
+PROGRAMS = ROOT / "tests" / "c"
+WARNINGS = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
+INCLUDES = (f"-I{CSRC / 'include'}", f"-I{CSRC}", f"-I{PROGRAMS}")
+
+
+def need(*tools):
+    """Skips the test if a tool is absent, except in CI, which must have them all."""
+    for tool in tools:
+        if not shutil.which(tool):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+
+
+@functools.cache
+def scratch():
+    folder = tempfile.mkdtemp(prefix="qt-tests-")
+    owner = os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder))
+    return folder
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    compiler: str = "cc"
+    flags: tuple[str, ...] = ("-O2",)
+    arch: str = platform.machine()
+    runner: tuple[str, ...] = ()  # what a program is started under: an emulator, valgrind
+
+    def __str__(self):
+        return "".join([self.compiler, *self.flags])
+
+    def _compile(self, *args, cwd=None):
+        need(self.compiler, *self.runner[:1])
+        command = [self.compiler, "-std=c11", "-g", "-pthread", *WARNINGS, *INCLUDES, *self.flags]
+        done = subprocess.run([*command, *args], cwd=cwd, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    @functools.cache  # noqa: B019 (toolchains live as long as the test run)
+    def objects(self, layer):
+        """The object files of one folder of csrc."""
+        folder = Path(tempfile.mkdtemp(dir=scratch()))
+        sources = [*(CSRC / layer).glob("*.c"), *(CSRC / layer).glob(f"{self.arch}.S")]
+        self._compile("-c", "-fPIC", *sources, cwd=folder)
+        return sorted(folder.glob("*.o"))
+
+    @functools.cache  # noqa: B019
+    def build(self, *sources, layers=("arch",), extra=()):
+        """Links `sources`, which are paths or names in tests/c, with some folders of csrc."""
+        output = Path(tempfile.mkdtemp(dir=scratch()), Path(sources[0]).stem)
+        objects = [path for layer in layers for path in self.objects(layer)]
+        self._compile("-o", output, *(PROGRAMS / s for s in sources), *objects, *extra, "-lm")
+        return output
+
+    def run(self, program, *args, env=None, timeout=120):
+        return subprocess.run(
+            [*self.runner, program, *map(str, args)],
+            env=os.environ | (env or {}),
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+        )
+
+    def check(self, program, *args, **options):
+        """Runs a program that must succeed, and returns what it printed."""
+        done = self.run(program, *args, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+
+HOST = Toolchain()
+NATIVE = [
+    Toolchain(compiler, flags)
+    for compiler in ("gcc", "clang")
+    for flags in (("-O0",), ("-O2",), ("-O3", "-flto"))
+]
