@@ -16,6 +16,14 @@
 #define QT_GROW_DOWN 1
 #define QT_STKALIGN 16
 #define QT_STKBASE 128
+#elif defined(__aarch64__) && defined(__LP64__) && defined(__linux__)
+#define QT_GROW_DOWN 1
+#define QT_STKALIGN 16
+#define QT_STKBASE 256
+#elif defined(__hppa__) && !defined(__LP64__)
+#define QT_GROW_UP 1
+#define QT_STKALIGN 64
+#define QT_STKBASE 192
 #else
 #error "quickthreads has no context switch for this CPU and operating system"
 #endif
