@@ -56,6 +56,13 @@ qt_t *qt_stack_sp(const qt_stack_t *stack);
 /* Whether a thread ran past the end of a QT_GUARD_CANARY stack. Call it at each switch. */
 int qt_stack_overflowed(const qt_stack_t *stack);
 
+/* The depth in bytes of the deepest word that is not zero. Reads resident pages only. A stack from
+ * the pool can still show what its last user wrote, until qt_stack_reset_high_water. */
+size_t qt_stack_high_water(const qt_stack_t *stack);
+
+/* Zeroes the stack by returning its pages to the system. No thread may be on it. */
+void qt_stack_reset_high_water(qt_stack_t *stack);
+
 /* Unmaps every arena that has no stack in use. */
 void qt_stack_release_idle(void);
 

@@ -74,6 +74,25 @@ static void test_deep_stack_gives_its_pages_back(void)
     qt_stack_free(stack);
 }
 
+static void test_high_water_is_exact_and_touches_nothing(void)
+{
+    qt_stack_t *stack = qt_stack_alloc(3 << 20);
+    size_t depths[] = {8, 4096, 4104, 1 << 20, (1 << 20) + 8, stack->size}, touched = 0;
+    CHECK(qt_stack_high_water(stack) == 0 && resident_pages(stack) == 0);
+    for (size_t i = 0; i < sizeof depths / sizeof *depths; i++) {
+#ifdef QT_GROW_DOWN
+        ((char *)stack->base)[stack->size - depths[i]] = 1;
+#else
+        ((char *)stack->base)[depths[i] - 1] = 1;
+#endif
+        touched = resident_pages(stack);
+        CHECK(qt_stack_high_water(stack) == depths[i] && resident_pages(stack) == touched);
+    }
+    qt_stack_reset_high_water(stack);
+    CHECK(qt_stack_high_water(stack) == 0);
+    qt_stack_free(stack);
+}
+
 static void test_pool_is_bounded_whatever_the_order(void)
 {
     enum { COUNT = 5000, COPRIME = 1237 };
@@ -122,6 +141,7 @@ int main(void)
     test_sizes();
     test_overflow_faults_or_trips_the_canary();
     test_deep_stack_gives_its_pages_back();
+    test_high_water_is_exact_and_touches_nothing();
     test_pool_is_bounded_whatever_the_order();
     test_os_threads_never_share_a_stack();
     qt_stack_release_idle();

@@ -1,0 +1,22 @@
+/* What the implementations of CRC-32C share. */
+#ifndef QT_STACK_CRC32C_H
+#define QT_STACK_CRC32C_H
+
+#include "internal/tools.h"
+#include "qt_guard.h"
+
+/* Advances the bare shift register: the inversions before and after are the caller's. */
+typedef uint32_t qt_crc_kernel_t(uint32_t state, const unsigned char *data, size_t length);
+
+/* Sets up and returns the kernel for this CPU, or null if the CPU lacks the instructions. Called
+ * once. Each CPU in this list defines it in its own crc32c_CPU.c. */
+#if defined(__x86_64__)
+qt_crc_kernel_t *qt_crc_hardware_(void);
+#else
+#define qt_crc_hardware_() NULL
+#endif
+
+/* The checksum of all between two stack pointers, in either order. */
+uint32_t qt_crc_between_(const qt_t *one, const qt_t *other);
+
+#endif

@@ -1,0 +1,172 @@
+"""Checksums over parked stacks, which find a stray write before its victim runs again."""
+
+import operator
+import threading
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self, SupportsIndex, SupportsInt
+
+from qt._clib import ffi, lib
+
+__all__ = ["StackCorruption", "StackGuard", "crc32c"]
+
+
+class StackCorruption(RuntimeError):
+    """The stack of a parked thread has changed."""
+
+    @property
+    def victim(self) -> object:
+        """The thread whose stack it is."""
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return f"the stack of {self.victim!r} was overwritten while it was parked"
+
+
+def crc32c(data: Any, crc: int = 0) -> int:
+    """The CRC-32C of a bytes-like object. `crc` is that of the data before it."""
+    view = ffi.from_buffer(data)
+    result: int = lib.qt_crc32c(crc, view, len(view))
+    return result
+
+
+def _address(pointer: Any) -> int:
+    return int(ffi.cast("uintptr_t", pointer))
+
+
+@dataclass(slots=True)
+class _Entry:
+    thread: Hashable
+    memory: Any  # an export of the buffer, which can be neither freed nor resized meanwhile
+    base: int  # of that memory, in the thread's own address space
+    id: Any
+
+    def locate(self, sp: SupportsInt | None) -> Any:
+        """The real pointer for an sp. Every pointer that C will follow comes through here."""
+        if sp is None:
+            return ffi.NULL
+        if isinstance(sp, str | bytes | float):
+            raise TypeError(f"an sp must be an address, not {type(sp).__name__}")
+        address = _address(sp) if isinstance(sp, ffi.CData) else int(sp)
+        if not 0 <= address - self.base <= len(self.memory):
+            raise ValueError(
+                f"sp {address:#x} is outside the stack of {self.thread!r}, "
+                f"{self.base:#x} to {self.base + len(self.memory):#x}"
+            )
+        return ffi.cast("qt_t *", self.memory + (address - self.base))
+
+
+class StackGuard:
+    """A table of checksums for up to `max_threads` threads. Any OS thread may use it.
+
+    A thread is named by any hashable object but None.
+    """
+
+    def __init__(self, max_threads: SupportsIndex) -> None:
+        self._max_threads = operator.index(max_threads)
+        if not 0 < self._max_threads < 2**31:
+            raise ValueError(f"max_threads must be from 1 to {2**31 - 1}, not {self._max_threads}")
+        table = lib.QTsa_init(self._max_threads)
+        if not table:
+            raise MemoryError(f"no memory for a table of {self._max_threads} threads")
+        self._table = ffi.gc(table, lib.QTsa_free)
+        self._lock = threading.RLock()
+        self._entries: dict[Hashable, _Entry] = {}
+        # What C points to. A thread's own __eq__ or __hash__ cannot make this lose an entry.
+        self._by_id: dict[int, _Entry] = {}
+        self._closed = False
+
+    def create(
+        self,
+        thread: Hashable,
+        stack: Any,
+        sp: SupportsInt | None = None,
+        *,
+        base: SupportsIndex | None = None,
+        grows_up: bool = False,
+    ) -> None:
+        """Adds a thread that is parked at `sp`, or without one a thread that is running.
+
+        `stack` is a qt.Stack or any other buffer. For simulated memory, `base` is the address that
+        the thread knows its first byte by.
+        """
+        if thread is None:
+            raise TypeError("None cannot name a thread")
+        memory = ffi.from_buffer(stack)
+        start = _address(memory) if base is None else operator.index(base)
+        entry = _Entry(thread, memory, start, ffi.new("qt_t **"))
+        entry.id[0] = entry.locate(sp)
+        empty = entry.locate(start if grows_up else start + len(memory))
+        with self._lock:
+            self._require_open()
+            if thread in self._entries:
+                raise ValueError(f"{thread!r} is already in the table")
+            self._by_id[_address(entry.id)] = entry
+            if status := lib.QTsa_create(self._table, entry.id, entry.id, empty):
+                del self._by_id[_address(entry.id)]
+                if status == lib.QTSA_FULL:
+                    raise OverflowError(
+                        f"cannot add {thread!r}: the table is full at {self._max_threads} threads"
+                    )
+                raise ValueError(f"the stack of {thread!r} has no memory")
+            self._entries[thread] = entry
+
+    def update(self, thread: Hashable, sp: SupportsInt | None) -> None:
+        """Records the checksum of a thread that has parked at `sp`.
+
+        None says that it is about to run, and checks leave it out until its next update.
+        """
+        with self._lock:
+            entry = self._find(thread)
+            lib.QTsa_update(self._table, entry.id, entry.locate(sp))
+
+    def check(self, running: Hashable = None) -> None:
+        """Verifies every thread but `running`. Raises StackCorruption for a damaged one."""
+        victim = ffi.new("void **")
+        with self._lock:
+            self._require_open()
+            left_out = ffi.NULL if running is None else self._find(running).id
+            if lib.QTsa_check(self._table, left_out, victim) == lib.QTSA_CORRUPT:
+                raise StackCorruption(self._by_id[_address(victim[0])].thread)
+
+    def abort(self, thread: Hashable) -> None:
+        """Removes a thread, and lets go of its stack."""
+        with self._lock:
+            self._release(self._find(thread))
+            del self._entries[thread]
+
+    def close(self) -> None:
+        """Removes every thread. The table cannot be used again."""
+        with self._lock:
+            self._closed = True
+            self._entries.clear()
+            for entry in list(self._by_id.values()):
+                self._release(entry)
+
+    def __enter__(self) -> Self:
+        self._require_open()
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __contains__(self, thread: Hashable) -> bool:
+        return thread in self._entries
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError("the StackGuard is closed")
+
+    def _find(self, thread: Hashable) -> _Entry:
+        self._require_open()
+        if thread not in self._entries:
+            raise KeyError(f"{thread!r} is not in the table")
+        return self._entries[thread]
+
+    def _release(self, entry: _Entry) -> None:
+        if lib.QTsa_abort(self._table, entry.id) == lib.QTSA_OK:
+            del self._by_id[_address(entry.id)]
+            ffi.release(entry.memory)
