@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 SOURCES := setup.py $(shell find csrc -type f)
-C_FILES := $(shell find csrc tests bench examples -name '*.[ch]' -o -name '*.cpp')
+C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
 .PHONY: build test demo bench lint format clean
 

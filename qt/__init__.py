@@ -1,5 +1,48 @@
 """Fast, safe switching between stacks."""
 
-from qt._clib import ffi, lib
+import os as _os
 
-__all__ = ["ffi", "lib"]
+from qt._clib import ffi, lib
+from qt._core import (
+    QT_ABORT,
+    QT_ARGS,
+    QT_BLOCK,
+    QT_BLOCKI,
+    QT_SP,
+    QT_VARGS,
+    SP,
+    Fiber,
+    Stack,
+    current,
+    fibers,
+)
+from qt._glue import FiberExit, SwitchError
+
+__all__ = [
+    "QT_ABORT",
+    "QT_ARGS",
+    "QT_BLOCK",
+    "QT_BLOCKI",
+    "QT_SP",
+    "QT_STKALIGN",
+    "QT_STKBASE",
+    "QT_VARGS",
+    "SP",
+    "Fiber",
+    "FiberExit",
+    "Stack",
+    "SwitchError",
+    "current",
+    "ffi",
+    "fibers",
+    "get_include",
+    "lib",
+]
+
+QT_STKALIGN: int = lib.QT_STKALIGN
+QT_STKBASE: int = lib.QT_STKBASE
+
+
+def get_include() -> str:
+    """The folder that holds qt.h and the other C headers."""
+    return _os.path.join(_os.path.dirname(__file__), "include")

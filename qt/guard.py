@@ -7,20 +7,9 @@ from dataclasses import dataclass
 from typing import Any, Self, SupportsIndex, SupportsInt
 
 from qt._clib import ffi, lib
+from qt._glue import StackCorruption
 
 __all__ = ["StackCorruption", "StackGuard", "crc32c"]
-
-
-class StackCorruption(RuntimeError):
-    """The stack of a parked thread has changed."""
-
-    @property
-    def victim(self) -> object:
-        """The thread whose stack it is."""
-        return self.args[0]
-
-    def __str__(self) -> str:
-        return f"the stack of {self.victim!r} was overwritten while it was parked"
 
 
 def crc32c(data: Any, crc: int = 0) -> int:

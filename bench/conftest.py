@@ -1,0 +1,90 @@
+"""Prints each of our figures beside its peers from the same run.
+
+A test calls `measure(row, who, function, operations)`. `who` is "qt" for us or the peer's name.
+A figure that is not a time, or that another process measured, goes through `record`.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))  # for tests.toolchain
+
+OURS = "qt"
+
+
+@dataclass
+class Row:
+    unit: str
+    target: float | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+
+    def ratio(self, peer: str) -> float:
+        """How many times better we are. A unit that ends in "/s" is a rate: more is better."""
+        ours, theirs = self.figures[OURS], self.figures[peer]
+        return ours / theirs if self.unit.endswith("/s") else theirs / ours
+
+
+ROWS: dict[str, Row] = {}
+
+
+def add_figure(
+    row: str, who: str, value: float, unit: str = "ns", target: float | None = None
+) -> None:
+    """`target` is the least ratio that we aim for against the row's first peer."""
+    entry = ROWS.setdefault(row, Row(unit))
+    entry.target = entry.target or target
+    entry.figures[who] = value
+
+
+@pytest.fixture
+def record() -> Callable[..., None]:
+    return add_figure
+
+
+@pytest.fixture
+def measure(benchmark: Any) -> Callable[..., None]:
+    """Times `function`, which does `operations` of the row's work, by its fastest round."""
+
+    def run(
+        row: str,
+        who: str,
+        function: Callable[[], object],
+        operations: int,
+        target: float | None = None,
+        rounds: int = 30,
+    ) -> None:
+        benchmark.group = row
+        benchmark.extra_info.update(who=who, operations=operations)
+        benchmark.pedantic(function, rounds=rounds, warmup_rounds=2)
+        if benchmark.stats:
+            add_figure(row, who, benchmark.stats.stats.min * 1e9 / operations, "ns", target)
+
+    return run
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_benchmark_update_json(output_json: dict[str, Any]) -> None:
+    output_json["rows"] = {name: vars(row) for name, row in ROWS.items()}
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    terminalreporter.section(f"ours, the peer and the ratio (Python {sys.version.split()[0]})")
+    width = max(map(len, ROWS), default=0)
+    for name, row in ROWS.items():
+        line = f"{name:{width}}"
+        if OURS in row.figures:
+            line += f" {row.figures[OURS]:12,.1f} {row.unit:5}"
+        peers = [who for who in row.figures if who != OURS]
+        for peer in peers:
+            line += f"  {peer} {row.figures[peer]:,.1f}"
+            if OURS in row.figures:
+                line += f" = {row.ratio(peer):.2f}x"
+                if row.target and peer == peers[0]:
+                    verdict = "met" if row.ratio(peer) >= row.target else "MISSED"
+                    line += f" (target {row.target:.3g}x {verdict})"
+        terminalreporter.line(line.rstrip())

@@ -1,0 +1,91 @@
+"""The parts of qt._core that are better said in Python. The C code calls them by name."""
+
+import sys
+from types import BuiltinFunctionType
+from typing import Any
+
+from qt._clib import ffi, lib
+
+_WORD_BITS = 8 * ffi.sizeof("void *")
+
+
+class FiberExit(BaseException):
+    """Raised inside a fiber to end it. If it is not caught, the fiber's result is None."""
+
+    __module__ = "qt"
+
+
+class SwitchError(RuntimeError):
+    """A switch cannot be made. Nothing has changed, unless the message says that a thread ended."""
+
+    __module__ = "qt"
+
+
+class StackCorruption(RuntimeError):
+    """The stack of a parked thread has changed."""
+
+    __module__ = "qt.guard"
+
+    @property
+    def victim(self) -> object:
+        """The thread whose stack it is."""
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return f"the stack of {self.victim!r} was overwritten while it was parked"
+
+
+def thread_name(ident: int) -> str | int:
+    if threading := sys.modules.get("threading"):
+        for thread in threading.enumerate():
+            if thread.ident == ident:
+                return str(thread.name)
+    return ident
+
+
+def _address(value: Any) -> int:
+    return int(ffi.cast("uintptr_t", value))
+
+
+def function_address(function: object, role: str) -> int | None:
+    """The address of a C function from cffi or ctypes, or None for a Python callable."""
+    ctypes = sys.modules.get("ctypes")
+    if (isinstance(function, ffi.CData) and ffi.typeof(function).kind == "function") or (
+        isinstance(function, BuiltinFunctionType) and isinstance(function.__self__, type(lib))
+    ):
+        address = _address(function)
+    elif ctypes and isinstance(function, ctypes._CFuncPtr):
+        address = ctypes.cast(function, ctypes.c_void_p).value
+    elif callable(function) and not isinstance(function, ffi.CData):
+        return None
+    else:
+        raise TypeError(f"{role} must be callable or a C function pointer, not {function!r}")
+    if not address:
+        raise ValueError(f"{role} is a null function pointer")
+    return address
+
+
+def word(value: object) -> int:
+    """An argument for C code, as a machine word."""
+    ctypes = sys.modules.get("ctypes")
+    if isinstance(value, int):
+        if not -(1 << _WORD_BITS - 1) <= value < 1 << _WORD_BITS:
+            raise OverflowError(f"{value} does not fit in a machine word")
+        return value
+    if isinstance(value, ffi.CData):
+        return _address(value)
+    if ctypes and isinstance(
+        value, (ctypes.c_void_p, ctypes._Pointer, ctypes.Array, ctypes._CFuncPtr)
+    ):
+        return ctypes.cast(value, ctypes.c_void_p).value or 0
+    raise TypeError(f"C code takes a pointer, an int, an sp or None, not {type(value).__name__}")
+
+
+def stack_pointer(value: object) -> int:
+    if isinstance(value, ffi.CData) and ffi.typeof(value).kind == "pointer":
+        return _address(value)
+    raise TypeError(f"sp must be a qt.SP or a cffi pointer, not {type(value).__name__}")
+
+
+def pointer(address: int) -> object:
+    return ffi.cast("void *", address)

@@ -1,0 +1,106 @@
+"""What the Python tests share."""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+import textwrap
+import threading
+from concurrent.futures import Future
+
+import qt
+from tests.toolchain import HOST, need
+
+
+def run_python(source, *, options=(), env=None, timeout=120):
+    """Runs a script in a process of its own, with `qt` imported."""
+    return subprocess.run(
+        [sys.executable, *options, "-c", "import qt\n" + textwrap.dedent(source)],
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+
+
+def check_python(source, **options):
+    """Runs a script that must succeed with nothing on stderr, and returns what it printed."""
+    done = run_python(source, **options)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    return done.stdout
+
+
+def on_thread(function, *args, name=None):
+    """Calls `function` on a new OS thread, and waits for that thread to end."""
+    future = Future()
+
+    def run():
+        try:
+            future.set_result(function(*args))
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=run, name=name)
+    thread.start()
+    thread.join()
+    return future.result()
+
+
+def pause(value=None):
+    """Switches to the running fiber's parent."""
+    return qt.current().parent.switch(value)
+
+
+def started(function, *args, **options):
+    fiber = qt.Fiber(function, **options)
+    fiber.switch(*args)
+    return fiber
+
+
+@contextlib.contextmanager
+def unraisable():
+    """Collects the messages of the exceptions that are reported as unraisable."""
+    messages, hook = [], sys.unraisablehook
+    sys.unraisablehook = lambda report: messages.append(str(report.exc_value))
+    try:
+        yield messages
+    finally:
+        sys.unraisablehook = hook
+
+
+@functools.cache
+def _load(source, declarations, **options):
+    import cffi
+
+    ffi = cffi.FFI()
+    ffi.cdef(declarations)
+    return ffi.dlopen(str(HOST.build(source, **options)))
+
+
+def foreign():
+    """tests/c/foreign.c, which has its own copy of the switch."""
+    declarations = """
+        extern long total;
+        void push(void *sp);
+        void *pop(void);
+        void *requeue(void *old, void *a0, void *a1);
+        void take_turns(void *u, void *t, void *userf);
+        void call_and_abort(void *u, void *t, void *userf);
+        void just_return(void *u, void *t, void *userf);
+        void set_total(void *t);
+        long add_eight(long, long, long, long, long, long, long, long);
+        void abort_with_result(void *t, void *result);
+        int with_local(void (*callback)(int *));
+        void round_upward(void);
+        int rounds_upward(void);
+    """
+    return _load("foreign.c", declarations, extra=("-shared", "-fPIC"))
+
+
+def cxx():
+    """tests/c/catch.cpp."""
+    need("g++")
+    # The C options of the toolchain mean nothing for this file, and draw a warning.
+    extra = ("-shared", "-fPIC", "-Wno-error", "-w", "-lstdc++")
+    return _load("catch.cpp", "int rethrow_after(int, void (*)(void));", layers=(), extra=extra)
