@@ -1,0 +1,25 @@
+"""The `python -m qt` dispatcher."""
+
+import subprocess
+import sys
+
+from qt.__main__ import _COMMANDS
+
+
+def run(*arguments):
+    return subprocess.run([sys.executable, "-m", "qt", *arguments], capture_output=True, text=True)
+
+
+def test_help_lists_every_command_and_each_has_its_own():
+    done = run("--help")
+    assert done.returncode == 0
+    for name, (_, summary) in _COMMANDS.items():
+        assert summary in done.stdout
+        assert run(name, "--help").stdout.startswith(f"usage: python -m qt {name}")
+
+
+def test_missing_or_unknown_command_is_a_usage_error():
+    for arguments, complaint in [((), "commands:"), (("dance",), "invalid choice: 'dance'")]:
+        done = run(*arguments)
+        assert (done.returncode, done.stdout) == (2, "")
+        assert complaint in done.stderr
