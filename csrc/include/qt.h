@@ -206,6 +206,48 @@ QT_INLINE_ __attribute__((noreturn)) void qt_abort_inline_(qt_helper_t *helper, 
 #define QT_BLOCK(helper, a0, a1, newthread) qt_block_inline_(helper, a0, a1, newthread)
 #define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki_inline_(helper, a0, a1, newthread)
 #define QT_ABORT(helper, a0, a1, newthread) qt_abort_inline_(helper, a0, a1, newthread)
+#elif defined(__hppa__)
+#define QT_FP_FOUR_(a, b, c, d) \
+    "fr" #a, "fr" #a "R", "fr" #b, "fr" #b "R", "fr" #c, "fr" #c "R", "fr" #d, "fr" #d "R"
+#define QT_FP_CLOBBERS_                                                                        \
+    QT_FP_FOUR_(4, 5, 6, 7), QT_FP_FOUR_(8, 9, 10, 11), QT_FP_FOUR_(12, 13, 14, 15),           \
+        QT_FP_FOUR_(16, 17, 18, 19), QT_FP_FOUR_(20, 21, 22, 23), QT_FP_FOUR_(24, 25, 26, 27), \
+        QT_FP_FOUR_(28, 29, 30, 31)
+
+/* qt_blocki leaves fr12 to fr21 to its caller. Declaring them dead has the enclosing function save
+ * them, once however often it switches. */
+static __inline__ __attribute__((always_inline)) void *
+qt_blocki_inline_(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread)
+{
+    register qt_block_t *label __asm__("r22") = qt_blocki;
+    register qt_helper_t *arg0 __asm__("r26") = helper;
+    register void *arg1 __asm__("r25") = a0, *arg2 __asm__("r24") = a1;
+    register qt_t *arg3 __asm__("r23") = newthread;
+    register void *result __asm__("r28");
+    qt_word_t linkage;
+    __asm__ __volatile__("copy %%r19,%1\n\t"
+                         "bl $$dyncall,%%r31\n\t"
+                         "copy %%r31,%%r2\n\t"
+                         "copy %1,%%r19"
+                         : "=&r"(result), "=&r"(linkage), "+r"(label), "+r"(arg0), "+r"(arg1),
+                           "+r"(arg2), "+r"(arg3)
+                         :
+                         : "r1", "r2", "r20", "r21", "r29", "r31", "SAR", QT_FP_CLOBBERS_,
+#ifndef __PIC__
+                           "r19",
+#endif
+                           "memory");
+    /* A call that the compiler can see, and that never happens. Without one it would take the
+     * enclosing function for a leaf, and keep data in the argument words that a callee owns. */
+    __asm__ goto("" : : : : never);
+    return result;
+never:
+    qt_error();
+}
+
+#define QT_BLOCK(helper, a0, a1, newthread) qt_block(helper, a0, a1, newthread)
+#define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki_inline_(helper, a0, a1, newthread)
+#define QT_ABORT(helper, a0, a1, newthread) qt_abort(helper, a0, a1, newthread)
 #else
 #define QT_BLOCK(helper, a0, a1, newthread) qt_block(helper, a0, a1, newthread)
 #define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki(helper, a0, a1, newthread)

@@ -10,7 +10,7 @@ typedef uint32_t qt_crc_kernel_t(uint32_t state, const unsigned char *data, size
 
 /* Sets up and returns the kernel for this CPU, or null if the CPU lacks the instructions. Called
  * once. Each CPU in this list defines it in its own crc32c_CPU.c. */
-#if defined(__x86_64__)
+#if defined(__x86_64__) || defined(__aarch64__)
 qt_crc_kernel_t *qt_crc_hardware_(void);
 #else
 #define qt_crc_hardware_() NULL
