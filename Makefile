@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find csrc -type f)
 C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
-.PHONY: build test demo bench lint format clean
+.PHONY: build test demo bench warnings lint format clean
 
 build: $(VENV)/built
 
@@ -34,7 +34,15 @@ demo: build
 bench: build $(VENV)/has-bench
 	$(BIN)/python -m pytest bench $(ARGS)
 
-lint: $(VENV)/has-lint
+# The C sources, against this interpreter's headers, with warnings as errors.
+warnings: | $(BIN)/python
+	include=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))'); \
+	for cc in gcc clang; do \
+	  $$cc -std=c11 -fsyntax-only -Wall -Wextra -Wshadow -Werror -Icsrc/include -Icsrc \
+	    -I"$$include" csrc/*/*.c || exit; \
+	done
+
+lint: warnings $(VENV)/has-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
