@@ -59,11 +59,11 @@ PyObject *interp_frame_object(const interp_fiber_t *fiber)
     int collecting = PyGC_Disable();
     frame_t *own = *innermost_frame(ts);
     *innermost_frame(ts) = fiber->frame;
-    PyFrameObject *object = PyThreadState_GetFrame(ts);
+    PyFrameObject *found = PyThreadState_GetFrame(ts);
     *innermost_frame(ts) = own;
     if (collecting)
         PyGC_Enable();
-    return object ? (PyObject *)object : Py_NewRef(Py_None);
+    return found ? (PyObject *)found : Py_NewRef(Py_None);
 }
 
 void interp_orphan(interp_fiber_t *fiber)
@@ -126,12 +126,12 @@ static Py_ssize_t live_slots(const interp_fiber_t *fiber, frame_t *frame, frame_
 
 /* A generator cannot be finalized while it runs, so it must look reachable until the fiber has been
  * unwound. The frames outside it hold it in their value stacks, or lend it from a local. */
-static bool is_generator_inside(const interp_fiber_t *fiber, PyObject *object)
+static bool is_generator_inside(const interp_fiber_t *fiber, PyObject *item)
 {
-    if (!PyGen_Check(object) && !PyCoro_CheckExact(object) && !PyAsyncGen_CheckExact(object))
+    if (!PyGen_Check(item) && !PyCoro_CheckExact(item) && !PyAsyncGen_CheckExact(item))
         return false;
     for (frame_t *frame = fiber->frame; frame; frame = frame->previous)
-        if (frame == (void *)&((PyGenObject *)object)->gi_iframe)
+        if (frame == (void *)&((PyGenObject *)item)->gi_iframe)
             return true;
     return false;
 }
@@ -156,9 +156,9 @@ int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg)
         Py_ssize_t slots = outside_generator ? 0 : live_slots(fiber, frame, callee);
         slots = Py_MAX(slots, code_of(frame)->co_nlocalsplus);
         for (Py_ssize_t i = 0; i < slots; i++) {
-            PyObject *object = owned(frame->localsplus[i]);
-            if (object && !(outside_generator && is_generator_inside(fiber, object)))
-                Py_VISIT(object);
+            PyObject *item = owned(frame->localsplus[i]);
+            if (item && !(outside_generator && is_generator_inside(fiber, item)))
+                Py_VISIT(item);
         }
     }
     return 0;
