@@ -1,0 +1,135 @@
+/* The scheduler's dealings with the kernel. None of them changes errno. */
+#define _GNU_SOURCE
+#include "threads/base.h"
+
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+uint32_t qt_epoch_ = 1;
+
+QT_NOINLINE int *qt_errno_location(void)
+{
+    int *location = __errno_location();
+    __asm__ __volatile__("" : "+r"(location)); /* or a whole-program optimiser finds it constant */
+    return location;
+}
+
+qt_time_t qt_time_now(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * QT_SECOND + now.tv_nsec;
+}
+
+qt_time_t qt_time_after(int64_t nanoseconds)
+{
+    qt_time_t deadline;
+    if (nanoseconds <= 0)
+        return QT_NOWAIT;
+    return __builtin_add_overflow(qt_time_now(), nanoseconds, &deadline) ? QT_FOREVER : deadline;
+}
+
+void qt_back_off_(unsigned tries)
+{
+    if (tries < 100) {
+        qt_relax();
+    } else if (tries < 110) {
+        sched_yield();
+    } else { /* a yield never lets a thread of lower real-time priority run */
+        _Atomic uint32_t never = 0;
+        qt_futex_wait_(&never, 0, qt_time_after(50 * QT_MICROSECOND));
+    }
+}
+
+void qt_spin_contend_(qt_spin_t *lock)
+{
+    for (unsigned tries = 0;; tries++) {
+        uint32_t seen = QT_PEEK(*lock);
+        if (seen != qt_epoch_ && atomic_compare_exchange_weak(lock, &seen, qt_epoch_))
+            return;
+        qt_back_off_(tries);
+    }
+}
+
+int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline)
+{
+    if (deadline <= QT_NOWAIT)
+        return ETIMEDOUT;
+    struct timespec until = {deadline / QT_SECOND, deadline % QT_SECOND};
+    int saved = errno;
+    long failed = syscall(SYS_futex, word, FUTEX_WAIT_BITSET_PRIVATE, expected,
+                          deadline == QT_FOREVER ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    int error = failed && errno != EAGAIN ? errno : 0;
+    errno = saved;
+    return error;
+}
+
+void qt_futex_wake_(_Atomic uint32_t *word)
+{
+    int saved = errno;
+    syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0);
+    errno = saved;
+}
+
+int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size)
+{
+    static const int own[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS, SIGABRT, SIGPROF};
+    sigset_t blocked, before;
+    sigfillset(&blocked);
+    for (size_t i = 0; i < sizeof own / sizeof *own; i++)
+        sigdelset(&blocked, own[i]);
+
+    int saved = errno;
+    pthread_t thread;
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    if (stack_size) {
+        size_t least = (size_t)PTHREAD_STACK_MIN;
+        pthread_attr_setstacksize(&attributes, stack_size + least); /* TLS comes out of it */
+    }
+    pthread_sigmask(SIG_SETMASK, &blocked, &before);
+    int error = pthread_create(&thread, &attributes, function, argument);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    pthread_attr_destroy(&attributes);
+    errno = saved;
+    return error;
+}
+
+const char *qt_proc_field_(int tid, int field, char (*buffer)[512])
+{
+    int saved = errno;
+    snprintf(*buffer, sizeof *buffer, tid ? "/proc/self/task/%d/stat" : "/proc/self/stat", tid);
+    int fd = open(*buffer, O_RDONLY | O_CLOEXEC);
+    ssize_t length = fd < 0 ? 0 : read(fd, *buffer, sizeof *buffer - 1);
+    if (fd >= 0)
+        close(fd);
+    errno = saved;
+    (*buffer)[length < 0 ? 0 : length] = '\0';
+    const char *at = strrchr(*buffer, ')');
+    for (int i = 2; at && i < field; i++)
+        at = strchr(at + 1, ' ');
+    return at ? at + 1 : NULL;
+}
+
+void qt_fatal_(const char *format, ...)
+{
+    char message[256];
+    va_list values;
+    va_start(values, format);
+    vsnprintf(message, sizeof message, format, values);
+    va_end(values);
+    fputs("Fatal: ", stderr);
+    fputs(message, stderr);
+    fputs("\n", stderr);
+    abort();
+}

@@ -1,0 +1,207 @@
+/* Waking, cancelling and stopping a task of any kind, and how an OS thread blocks. */
+#define _GNU_SOURCE
+#include "threads/scheduler.h"
+
+#include <stdlib.h>
+
+static _Thread_local qt_local_t this_thread;
+
+/* Opaque, or a compiler could use one OS thread's address after a move to another. */
+QT_NOINLINE qt_local_t *qt_local_(void)
+{
+    qt_local_t *local = &this_thread;
+    __asm__ __volatile__("" : "+r"(local));
+    return local;
+}
+
+static pthread_key_t exit_key;
+
+static void on_os_thread_exit(void *argument)
+{
+    qt_local_t *local = argument;
+    qt_end_specific_(&local->own);
+    qt_release_records_(local);
+    local->watched = false;
+}
+
+static void create_exit_key(void)
+{
+    if (pthread_key_create(&exit_key, on_os_thread_exit))
+        qt_fatal_("the process has no pthread key left for the thread scheduler");
+}
+
+void qt_watch_exit_(qt_local_t *local)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    if (!local->watched) {
+        pthread_once(&once, create_exit_key);
+        local->watched = pthread_setspecific(exit_key, local) == 0;
+    }
+}
+
+void qt_task_init_(qt_task_t *task, qt_task_kind_t kind, void (*block)(qt_task_t *, qt_time_t))
+{
+    static _Atomic uint64_t count;
+    task->kind = (uint8_t)kind;
+    task->block = block;
+    /* The top bit is clear in every handle. */
+    task->random = task->id = atomic_fetch_add(&count, 1) | (uint64_t)1 << 63;
+}
+
+static QT_NOINLINE qt_task_t *adopt_os_thread(qt_local_t *local)
+{
+    qt_watch_forks_();
+    if (!local->own.id)
+        qt_task_init_(&local->own, QT_TASK_OS, qt_block_plain_);
+    return local->task = &local->own;
+}
+
+QT_NOINLINE qt_task_t *qt_self_(void)
+{
+    qt_local_t *local = &this_thread;
+    __asm__ __volatile__("" : "+r"(local));
+    return QT_LIKELY(local->task) ? local->task : adopt_os_thread(local);
+}
+
+static void make_runnable(qt_task_t *task)
+{
+    if (task->kind == QT_TASK_POOLED)
+        qt_pool_ready_(qt_local_()->worker, task);
+    else
+        qt_host_ready_(task->host, task);
+}
+
+void qt_wake_(qt_task_t *task, int outcome)
+{
+    bool has_os_thread = task->kind == QT_TASK_OS;
+    task->outcome = outcome;
+    uint32_t park = atomic_load_explicit(&task->park, memory_order_acquire);
+    if (QT_UNLIKELY(park == QT_CLAIMED) && atomic_compare_exchange_strong(&task->park, &park, 0))
+        return;
+    atomic_store_explicit(&task->park, 0, memory_order_release);
+    if (QT_UNLIKELY(has_os_thread))
+        qt_futex_wake_(&task->park);
+    else
+        make_runnable(task);
+}
+
+int qt_park_(qt_task_t *self, qt_time_t deadline)
+{
+    if (QT_LIKELY(!(atomic_load(&self->requests) & QT_CANCEL)) ||
+        QT_PEEK(self->park) & QT_SHIELDED || !qt_disarm(self, ECANCELED))
+        self->block(self, deadline);
+    if (QT_UNLIKELY(self->outcome == ECANCELED))
+        qt_forget_cancel_(self);
+    return self->outcome;
+}
+
+int qt_sleep_(qt_task_t *self, qt_time_t deadline)
+{
+    qt_arm(self, 0, "sleep", NULL);
+    int outcome = qt_park_(self, deadline);
+    return outcome == ETIMEDOUT ? 0 : outcome;
+}
+
+int qt_thread_sleep_until(qt_time_t deadline)
+{
+    return qt_sleep_(qt_self_(), deadline);
+}
+
+/* OS threads. */
+
+void qt_obey_stop_(qt_task_t *self, bool embedded)
+{
+    if (!(atomic_load(&self->requests) & QT_STOP))
+        return;
+    qt_sleeper_t sleeper = {.word = &self->requests, .mask = QT_STOP, .embedded = embedded};
+    QT_POKE(self->active, false);
+    qt_sleeper_enter_(&sleeper);
+    for (uint32_t requests; (requests = atomic_load(&self->requests)) & QT_STOP;)
+        qt_futex_wait_(&self->requests, requests, QT_FOREVER);
+    qt_sleeper_leave_(&sleeper);
+    QT_POKE(self->active, true);
+}
+
+/* The kernel restarts an endless wait after a signal, and a signal can also come just before the
+ * wait or go to another thread. So a task that listens for them is interrupted now and then. */
+static void sleep_until_woken(qt_task_t *self, qt_time_t deadline)
+{
+    for (uint32_t park; (park = atomic_load(&self->park));) {
+        bool listens = self->listens && (park & (QT_ARMED | QT_SHIELDED)) == QT_ARMED;
+        qt_time_t until = listens ? qt_time_after(200 * QT_MILLISECOND) : QT_FOREVER;
+        if (park & QT_ARMED && deadline < until)
+            until = deadline;
+        int error = qt_futex_wait_(&self->park, park, until);
+        if (error == ETIMEDOUT && until == deadline)
+            qt_disarm(self, ETIMEDOUT);
+        else if (error && listens)
+            qt_disarm(self, EINTR);
+    }
+}
+
+void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded)
+{
+    /* A partner on another CPU often answers sooner than the kernel could put us to sleep. */
+    for (int spins = 0; spins < 100 && QT_PEEK(self->park); spins++)
+        qt_relax();
+    if (qt_leave(self)) {
+        qt_sleeper_t sleeper = {.word = &self->park, .mask = QT_ARMED, .embedded = embedded};
+        QT_POKE(self->active, false);
+        if (deadline == QT_FOREVER)
+            qt_sleeper_enter_(&sleeper);
+        sleep_until_woken(self, deadline);
+        if (deadline == QT_FOREVER)
+            qt_sleeper_leave_(&sleeper);
+        QT_POKE(self->active, true);
+    }
+    qt_obey_stop_(self, embedded);
+}
+
+void qt_block_plain_(qt_task_t *self, qt_time_t deadline)
+{
+    qt_block_os_thread_(self, deadline, false);
+}
+
+/* Requests. */
+
+/* The lock keeps a slow canceller from claiming a later wait, after the request has been met. */
+void qt_cancel_(qt_task_t *task)
+{
+    qt_spin_lock(&task->cancel_lock);
+    atomic_fetch_or(&task->requests, QT_CANCEL | QT_CANCELLED);
+    bool claimed = qt_claim_unless(task, QT_SHIELDED);
+    qt_spin_unlock(&task->cancel_lock);
+    qt_resume_(task);
+    if (claimed)
+        qt_wake_(task, ECANCELED);
+}
+
+void qt_forget_cancel_(qt_task_t *task)
+{
+    qt_spin_lock(&task->cancel_lock);
+    atomic_fetch_and(&task->requests, ~(uint32_t)QT_CANCEL);
+    qt_spin_unlock(&task->cancel_lock);
+}
+
+void qt_stop_(qt_task_t *task)
+{
+    atomic_fetch_or(&task->requests, QT_STOP);
+}
+
+void qt_resume_(qt_task_t *task)
+{
+    uint32_t before = atomic_fetch_and(&task->requests, ~(uint32_t)(QT_STOP | QT_HELD));
+    if (before & QT_HELD)
+        make_runnable(task);
+    else if (before & QT_STOP && task->kind == QT_TASK_OS)
+        qt_futex_wake_(&task->requests);
+}
+
+qt_thread_state_t qt_task_state_(qt_task_t *task)
+{
+    if (QT_PEEK(task->active))
+        return QT_THREAD_ACTIVE;
+    if (QT_PEEK(task->requests) & QT_STOP)
+        return QT_THREAD_STOPPED;
+    return QT_PEEK(task->park) & QT_ARMED ? QT_THREAD_SLEEPING : QT_THREAD_RUNNABLE;
+}

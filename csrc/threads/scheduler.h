@@ -1,0 +1,271 @@
+/* Where tasks run: the pool's workers, and hosts.
+ *
+ *   park.c     waking, cancelling and stopping a task of any kind
+ *   thread.c   handles, and a C thread's life
+ *   worker.c   the switch between C threads
+ *   pool.c     idle workers: stealing, sleeping, starting and ending
+ *   monitor.c  the OS thread that serves the pool's timers and descriptors, and makes it grow
+ *   host.c     a run queue for threads that a language runtime switches itself
+ *   world.c    what concerns the whole process: deadlock and fork
+ *
+ * Locks nest in this order: the list of reactors, a reactor, an object, a task's cancel_lock, the
+ * world, a run queue. */
+#ifndef QT_THREADS_SCHEDULER_H
+#define QT_THREADS_SCHEDULER_H
+
+#include "qt_stack.h"
+#include "threads/reactor.h"
+#include "threads/runq.h"
+
+#pragma GCC visibility push(hidden)
+
+typedef struct qt_worker qt_worker_t;
+
+/* C threads. */
+
+/* Records are reused but never freed, so a stale handle still leads to a valid lock. */
+typedef struct qt_record {
+    qt_task_t task;
+    qt_t *sp;            /* while it is off its stack; null before the start */
+    qt_worker_t *worker; /* while it runs on the pool */
+    qt_stack_t *stack;   /* null before the start, and for a bound thread */
+    qt_thread_function_t *function;
+    void *value; /* the argument, and then the result */
+    size_t stack_size;
+
+    qt_waitq_t joiners; /* its lock guards the rest */
+    qt_thread_t handle; /* 0 while the record is free */
+    uint64_t uses;
+    uint32_t index;
+    uint32_t epoch; /* of the spawn */
+    int failure;    /* why it could not start */
+    bool detached, ended;
+    char name[32];
+} qt_record_t;
+
+static inline qt_record_t *qt_record_of(qt_task_t *task)
+{
+    return QT_CONTAINER(task, qt_record_t, task);
+}
+
+/* What each OS thread has. */
+typedef struct {
+    qt_worker_t *worker; /* null unless it is one */
+    qt_task_t *task;   /* what is running on it; null until that is asked, and in an idle worker */
+    qt_node_t *recent; /* free records, which it released itself */
+    unsigned recent_count;
+    qt_node_t *reserve; /* more free records */
+    bool watched;       /* its exit will be seen */
+    qt_task_t own;      /* stands for an ordinary OS thread */
+} qt_local_t;
+
+/* The result is good until the caller next switches. */
+qt_local_t *qt_local_(void);
+
+/* Sees that the calling OS thread's data and free records are released when it exits. */
+void qt_watch_exit_(qt_local_t *local);
+void qt_release_records_(qt_local_t *local);
+
+/* qt_task_t.block for an OS thread that runs C. */
+void qt_block_plain_(qt_task_t *self, qt_time_t deadline);
+
+/* Makes a thread a zombie and wakes its joiners. The record may be reused at once. */
+void qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure);
+
+/* Arms `watcher`, which has no stack, to be woken when the thread ends. False if it has already. */
+bool qt_thread_watch_(qt_thread_t thread, qt_task_t *watcher);
+
+/* What a sleeping thread waits for. False if it is not sleeping. */
+bool qt_thread_waits_for_(qt_thread_t thread, const char **verb, const void **object);
+
+/* Workers. */
+
+/* qt_worker_t.attention: reasons to leave the fast path at the next scheduling point. */
+enum {
+    QT_ATTEND_RESEED = 1 << 0,  /* qt_pool_.seed has changed */
+    QT_ATTEND_SHUFFLE = 1 << 1, /* for as long as a seed is in force */
+};
+
+typedef struct {
+    void *caught;
+    unsigned uncaught;
+} qt_cxx_exceptions_t; /* Itanium C++ ABI, 2.2.2 */
+
+/* __cxa_get_globals, if the program has it. */
+extern qt_cxx_exceptions_t *(*qt_cxx_exceptions_)(void);
+
+enum { QT_SPARE_STACKS = 256 };
+
+/* Never freed: the next worker to start takes the place of one that ended. */
+struct qt_worker {
+    _Alignas(64) qt_spin_t lock; /* guards `queue` */
+    _Atomic uint32_t attention;
+    _Atomic uint32_t turns; /* counts scheduling points */
+    _Atomic uint32_t parks; /* counts those at which a thread blocked or ended */
+    qt_runq_t queue;
+
+    /* Its own OS thread's. */
+    qt_local_t *local;
+    int *errno_location;
+    qt_cxx_exceptions_t *cxx, no_cxx;
+    qt_t *idle_sp; /* its original stack, while a thread runs */
+    uint64_t shuffle, random;
+    bool searching; /* it is counted in qt_pool_.searching */
+    unsigned spare_count;
+    qt_stack_t *spares[QT_SPARE_STACKS];
+
+    /* Guarded by the world's lock. */
+    unsigned index;
+    bool alive;
+    int tid;                 /* 0 until it has started */
+    clockid_t clock;         /* of its CPU time */
+    _Atomic uint32_t asleep; /* a futex */
+    qt_link_t link;          /* among the sleepers */
+
+    /* The monitor's. */
+    uint32_t turns_seen;
+    qt_time_t cpu_seen;
+};
+
+typedef struct {
+    _Alignas(64) qt_inbox_t inbox; /* tasks made runnable from outside the pool */
+
+    _Alignas(64) _Atomic unsigned searching; /* awake workers with nothing to run */
+    _Atomic unsigned awake;                  /* changed under the world's lock, as is `limit` */
+    _Atomic unsigned limit;                  /* on `awake`: concurrency + extra */
+    _Atomic uint32_t dozing;                 /* a futex: a searcher is taking a short sleep */
+    _Atomic uint64_t seed, steals;
+
+    /* Guarded by the world's lock. */
+    _Alignas(64) unsigned concurrency; /* 0 until it is set or needed */
+    unsigned extra;                    /* allowed for workers that are stuck in the kernel */
+    unsigned alive;
+    uint64_t wakeups;
+    qt_time_t idle_time;
+    qt_link_t sleepers;     /* the latest first, so that the same ones stay idle and end */
+    _Atomic unsigned slots; /* how much of qt_workers_ is filled */
+} qt_pool_t;
+
+extern qt_pool_t qt_pool_;
+extern qt_worker_t *qt_workers_[QT_WORKERS_MAX];
+
+/* Puts a pooled task in a run queue: the caller's, if `worker` is the caller's own and not null. */
+void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task);
+
+/* Gets one more worker to look for work, unless one is looking or enough are awake. */
+void qt_pool_recruit_(void);
+
+static inline void qt_pool_notify(void)
+{
+    if (QT_UNLIKELY(atomic_load(&qt_pool_.awake) < atomic_load(&qt_pool_.limit) &&
+                    !atomic_load(&qt_pool_.searching)))
+        qt_pool_recruit_();
+}
+
+bool qt_pool_has_work_(void);
+
+/* These need the world's lock. */
+void qt_pool_set_extra_(unsigned extra);
+void qt_pool_add_searcher_(void);
+void qt_pool_after_fork_(qt_worker_t *survivor);
+
+/* From the worker's own stack: runs threads until it has none. */
+void qt_worker_run_(qt_worker_t *worker);
+void qt_worker_free_spares_(qt_worker_t *worker);
+
+/* For the calling C thread. */
+void qt_worker_block_(qt_task_t *self, qt_time_t deadline);
+__attribute__((noreturn)) void qt_worker_exit_(qt_record_t *self, void *result);
+
+/* The monitor. */
+
+extern qt_reactor_t qt_monitor_reactor_;
+extern _Atomic bool qt_monitor_started_;
+
+int qt_monitor_start_(void);
+
+/* With the world's lock: a worker is awake, so the pool needs watching. */
+void qt_monitor_alert_(void);
+void qt_monitor_after_fork_(void);
+
+/* Hosts. */
+
+/* Runs tasks that must stay on one OS thread. The runtime that embeds it does the switching. */
+struct qt_host {
+    qt_runq_t queue;  /* its own OS thread's */
+    qt_inbox_t inbox; /* tasks made runnable from any other */
+    pthread_t owner;
+    bool shuffled;
+    uint64_t shuffle;
+    unsigned turns;            /* since the last poll */
+    long polled_at;            /* by the coarse clock */
+    _Atomic uint32_t asleep;   /* cleared by whoever kicks it */
+    _Atomic unsigned visitors; /* other OS threads that are in qt_host_ready_ */
+    qt_reactor_t reactor;
+};
+
+/* For the calling OS thread. */
+int qt_host_open_(qt_host_t *host);
+void qt_host_close_(qt_host_t *host);
+
+/* From any OS thread. */
+void qt_host_ready_(qt_host_t *host, qt_task_t *task);
+void qt_host_rouse_(qt_host_t *host);
+
+/* Queues what other OS threads have woken and, if it is time to look, timers and descriptors. */
+void qt_host_gather_(qt_host_t *host);
+
+static inline void qt_host_gather(qt_host_t *host)
+{
+    if (QT_UNLIKELY(!qt_inbox_empty(&host->inbox) || QT_PEEK(host->reactor.pending)))
+        qt_host_gather_(host);
+}
+
+/* The task to run next, or null. */
+static inline qt_task_t *qt_host_pop(qt_host_t *host)
+{
+    qt_task_t *task;
+    do {
+        if (QT_UNLIKELY(host->shuffled))
+            qt_runq_shuffle(&host->queue, &host->shuffle);
+        task = qt_runq_pop(&host->queue);
+    } while (task && qt_hold_if_stopped(task));
+    return task;
+}
+
+/* Sleeps until a task may be runnable, a signal or the deadline. qt_host_drowse_ comes first, and
+ * any qt_host_rouse_ after that ends the sleep. */
+void qt_host_drowse_(qt_host_t *host);
+void qt_host_sleep_(qt_host_t *host, qt_time_t deadline);
+
+/* The world. */
+
+void qt_world_lock_(void);
+void qt_world_unlock_(void);
+void qt_watch_forks_(void);
+
+/* An OS thread that cannot go on, for as long as *word & mask, unless another one acts. */
+typedef struct {
+    qt_link_t link;
+    _Atomic uint32_t *word;
+    uint32_t mask;
+    bool embedded; /* it is a language runtime's */
+} qt_sleeper_t;
+
+void qt_sleeper_enter_(qt_sleeper_t *sleeper);
+void qt_sleeper_leave_(qt_sleeper_t *sleeper);
+
+/* Whether only the caller could wake anybody. The runtime has `embedded` other OS threads. If
+ * `strict`, any OS thread of the process may be a waker; otherwise only those and our own. Check
+ * afterwards that the caller has not been woken. */
+bool qt_world_is_stuck_(size_t embedded, bool strict);
+
+/* How long to wait before asking that again. Start from 0. */
+static inline qt_time_t qt_next_patience(qt_time_t patience)
+{
+    return !patience ? 2 * QT_MILLISECOND : patience < QT_SECOND / 2 ? patience * 2 : QT_SECOND;
+}
+
+#pragma GCC visibility pop
+
+#endif

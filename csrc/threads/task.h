@@ -1,0 +1,287 @@
+/* Tasks, and the one way that they block.
+ *
+ * A task is anything that can wait: a C thread on the pool, an OS thread, or a thread of a host
+ * such as Python. Every wait has the same steps:
+ *
+ *   waiter                                     waker
+ *   qt_arm, and join queues under their locks  qt_claim, under the queue's lock
+ *   qt_park_: leave the stack, then qt_leave   hand over the lock, the message...
+ *   leave every queue, under its lock          qt_wake_, with or without that lock
+ *
+ * Many wakers may try (objects, a timer, a cancellation), and the claim picks one. Whichever of
+ * qt_leave and qt_wake_ comes second makes the task runnable, so it is never in a run queue while
+ * it is still on its stack:
+ *
+ *   0 --arm--> ARMED ----leave----> ARMED|LEFT
+ *                | claim               | claim
+ *              CLAIMED ---leave---> CLAIMED|LEFT
+ *                | wake                | wake: the waker makes it runnable
+ *                0: leave fails, and   0
+ *                   the helper makes it runnable */
+#ifndef QT_THREADS_TASK_H
+#define QT_THREADS_TASK_H
+
+#include "threads/base.h"
+
+#pragma GCC visibility push(hidden)
+
+typedef struct qt_task qt_task_t;
+typedef struct qt_host qt_host_t;
+
+/* qt_task_t.park */
+enum {
+    QT_ARMED = 1 << 0,
+    QT_CLAIMED = 1 << 1,
+    QT_LEFT = 1 << 2,
+    QT_SHIELDED = 1 << 3, /* with QT_ARMED: this wait cannot be cancelled */
+};
+
+/* qt_task_t.requests */
+enum {
+    QT_CANCEL = 1 << 0,    /* a wait is to give ECANCELED */
+    QT_CANCELLED = 1 << 1, /* QT_CANCEL has been set at some time */
+    QT_STOP = 1 << 2,      /* it is not to run */
+    QT_HELD = 1 << 3,      /* with QT_STOP: it is runnable but in no queue, until qt_resume_ */
+};
+
+typedef enum { QT_TASK_POOLED, QT_TASK_OS, QT_TASK_HOSTED } qt_task_kind_t;
+
+/* A task's place in one queue. It is never on a hosted task's stack, which may be checksummed. */
+typedef struct {
+    qt_link_t link;
+    qt_task_t *task;
+    void *value;   /* a message, in either direction */
+    unsigned want; /* the queue's to define: reading or writing, say */
+    int priority;
+} qt_waiter_t;
+
+/* A node of a pairing heap. */
+typedef struct qt_timer {
+    struct qt_timer *child, *sibling;
+    struct qt_timer *before; /* the parent or the elder sibling; null for the root or if unused */
+    qt_time_t deadline;
+    uint64_t serial; /* orders equal deadlines */
+} qt_timer_t;
+
+struct qt_task {
+    qt_node_t node; /* in a run queue, an inbox, or a waker's list of claims */
+    _Atomic uint32_t park;
+    _Atomic uint32_t requests;
+    _Atomic int priority;
+    uint8_t kind;        /* a qt_task_kind_t */
+    _Atomic bool active; /* it has a worker, a host or an OS thread at this moment */
+    bool listens; /* for QT_TASK_OS: EINTR ends an unshielded wait if a signal may have come */
+    qt_spin_t cancel_lock;
+    int outcome; /* of the wait: 0 or an errno code, set by whoever claimed it */
+
+    /* Returns once the armed task has been woken, having timed the wait out if need be. */
+    void (*block)(qt_task_t *self, qt_time_t deadline);
+    qt_host_t *host;     /* for QT_TASK_HOSTED */
+    uint64_t id;         /* what a lock records as its owner; not 0 */
+    qt_waiter_t waiter;  /* for a wait on one queue */
+    qt_waiter_t *chosen; /* the waiter through which a channel claimed it */
+
+    _Atomic(const char *) verb; /* what it last waited for, for reports */
+    _Atomic(const void *) object;
+    qt_timer_t timer;
+    struct qt_specific *specific; /* see keys.c */
+    uint64_t random;              /* for select, unless a seed is in force */
+};
+
+static inline qt_task_t *qt_task_of(qt_node_t *node)
+{
+    return QT_CONTAINER(node, qt_task_t, node);
+}
+
+/* Readies a zeroed task that has no handle. */
+void qt_task_init_(qt_task_t *task, qt_task_kind_t kind, void (*block)(qt_task_t *, qt_time_t));
+
+/* The calling C thread, or else a task that stands for the calling OS thread. */
+qt_task_t *qt_self_(void);
+
+/* `flags` is 0 or QT_SHIELDED. Only a hosted task's own OS thread can resume it, and not before it
+ * has left its stack, so it counts as having left already. */
+static inline void qt_arm(qt_task_t *self, unsigned flags, const char *verb, const void *object)
+{
+    QT_POKE(self->verb, verb);
+    QT_POKE(self->object, object);
+    /* Ordered before the look at `requests` in qt_park_: qt_cancel_ does the two the other way. */
+    atomic_store(&self->park, QT_ARMED | flags | (self->kind == QT_TASK_HOSTED ? QT_LEFT : 0));
+}
+
+/* Fails if the task is not armed, or its wait has one of the flags in `unless`. */
+static inline bool qt_claim_unless(qt_task_t *task, unsigned unless)
+{
+    uint32_t park = atomic_load(&task->park);
+    while ((park & (QT_ARMED | unless)) == QT_ARMED)
+        if (atomic_compare_exchange_weak(&task->park, &park, (park & QT_LEFT) | QT_CLAIMED))
+            return true;
+    return false;
+}
+
+static inline bool qt_claim(qt_task_t *task)
+{
+    return qt_claim_unless(task, 0);
+}
+
+/* False if the task has been woken already. Otherwise it is its waker's from now on. */
+static inline bool qt_leave(qt_task_t *task)
+{
+    uint32_t park = atomic_load_explicit(&task->park, memory_order_acquire);
+    while (park)
+        if (atomic_compare_exchange_weak(&task->park, &park, park | QT_LEFT))
+            return true;
+    return false;
+}
+
+/* Ends the wait of a task that the caller has claimed. The task may be gone when this returns. */
+void qt_wake_(qt_task_t *task, int outcome);
+
+/* Ends the caller's own wait without blocking. False if a waker has claimed it first. */
+static inline bool qt_disarm(qt_task_t *self, int outcome)
+{
+    if (!qt_claim(self))
+        return false;
+    self->outcome = outcome;
+    QT_POKE(self->park, 0);
+    return true;
+}
+
+/* Blocks the armed caller, and returns the outcome. */
+int qt_park_(qt_task_t *self, qt_time_t deadline);
+
+/* qt_task_t.block for an OS thread. `embedded` is as in qt_sleeper_t. */
+void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded);
+
+/* Keeps an OS thread waiting for as long as it is stopped. */
+void qt_obey_stop_(qt_task_t *self, bool embedded);
+
+/* The caller keeps `task` from going away. */
+void qt_cancel_(qt_task_t *task);
+void qt_stop_(qt_task_t *task);
+void qt_resume_(qt_task_t *task);
+qt_thread_state_t qt_task_state_(qt_task_t *task);
+
+/* Clears QT_CANCEL. */
+void qt_forget_cancel_(qt_task_t *task);
+
+/* For a task just taken from a run queue: true if it is stopped, and now qt_resume_'s to queue. */
+static inline bool qt_hold_if_stopped(qt_task_t *task)
+{
+    uint32_t requests = QT_PEEK(task->requests);
+    while (QT_UNLIKELY(requests & QT_STOP))
+        if (atomic_compare_exchange_weak(&task->requests, &requests, requests | QT_HELD))
+            return true;
+    return false;
+}
+
+int qt_sleep_(qt_task_t *self, qt_time_t deadline);
+
+/* Runs the destructors of the caller's thread-specific data. */
+void qt_end_specific_(qt_task_t *self);
+
+/* Wait queues. */
+
+/* Valid when zero. Its lock also guards the object that it is part of. */
+typedef struct __attribute__((may_alias)) {
+    qt_spin_t lock;
+    uint32_t epoch; /* when `waiters` was set up; those of an earlier one did not survive a fork */
+    qt_link_t waiters;
+} qt_waitq_t;
+
+static inline void qt_waitq_lock(qt_waitq_t *queue)
+{
+    qt_spin_lock(&queue->lock);
+    if (QT_UNLIKELY(queue->epoch != qt_epoch_)) {
+        queue->epoch = qt_epoch_;
+        qt_list_init(&queue->waiters);
+    }
+}
+
+static inline void qt_waitq_unlock(qt_waitq_t *queue)
+{
+    qt_spin_unlock(&queue->lock);
+}
+
+static inline qt_waiter_t *qt_waiter_of(qt_link_t *link)
+{
+    return QT_CONTAINER(link, qt_waiter_t, link);
+}
+
+/* Goes behind every waiter of the same priority or higher. */
+static inline void qt_enlist(qt_link_t *waiters, qt_waiter_t *waiter, qt_task_t *task)
+{
+    qt_link_t *ahead = waiters->prev;
+    waiter->task = task;
+    waiter->priority = QT_PEEK(task->priority);
+    while (ahead != waiters && qt_waiter_of(ahead)->priority < waiter->priority)
+        ahead = ahead->prev;
+    qt_list_push_front(ahead, &waiter->link);
+}
+
+/* Removes and claims the first waiter that can still be claimed. Null if there is none. */
+static inline qt_waiter_t *qt_claim_first(qt_link_t *waiters)
+{
+    while (!qt_list_empty(waiters)) {
+        qt_waiter_t *waiter = qt_waiter_of(waiters->next);
+        qt_list_remove(&waiter->link);
+        if (qt_claim(waiter->task))
+            return waiter;
+    }
+    return NULL;
+}
+
+/* Claimed tasks, to be woken once the lock is released: one that wakes may free the object. */
+typedef struct {
+    qt_node_t *first, *last;
+} qt_claims_t;
+
+static inline void qt_claims_add(qt_claims_t *claims, qt_task_t *task)
+{
+    task->node.next = NULL;
+    *(claims->first ? &claims->last->next : &claims->first) = &task->node;
+    claims->last = &task->node;
+}
+
+/* Claims up to `limit` waiters, and returns how many. */
+static inline uint64_t qt_claim_many(qt_link_t *waiters, uint64_t limit, qt_claims_t *claims)
+{
+    uint64_t count = 0;
+    for (qt_waiter_t *waiter; count < limit && (waiter = qt_claim_first(waiters)); count++)
+        qt_claims_add(claims, waiter->task);
+    return count;
+}
+
+static inline void qt_claims_wake(const qt_claims_t *claims, int outcome)
+{
+    for (qt_node_t *node = claims->first, *next; node; node = next) {
+        next = node->next;
+        qt_wake_(qt_task_of(node), outcome);
+    }
+}
+
+/* A whole wait in `waiters`, a list that the locked `queue` guards. Releases the lock. An outcome
+ * of 0 means that a waker took the caller from the list. */
+static inline int qt_wait_in(qt_task_t *self, qt_waitq_t *queue, qt_link_t *waiters, unsigned flags,
+                             const char *verb, qt_time_t deadline)
+{
+    if (deadline <= QT_NOWAIT) {
+        qt_waitq_unlock(queue);
+        return ETIMEDOUT;
+    }
+    qt_enlist(waiters, &self->waiter, self);
+    qt_arm(self, flags, verb, queue);
+    qt_waitq_unlock(queue);
+    int outcome = qt_park_(self, deadline);
+    /* Nor may a channel be touched once it has said that it is closed. */
+    if (QT_UNLIKELY(outcome && outcome != EPIPE)) {
+        qt_waitq_lock(queue);
+        qt_list_remove(&self->waiter.link);
+        qt_waitq_unlock(queue);
+    }
+    return outcome;
+}
+
+#pragma GCC visibility pop
+
+#endif

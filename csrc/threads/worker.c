@@ -1,0 +1,259 @@
+/* The switch between C threads. A thread that blocks picks its successor itself, and goes by way of
+ * the worker's own stack only if there is none. What must wait until it has left its stack is done
+ * by a helper, on the successor's. */
+#define _GNU_SOURCE
+#include "threads/scheduler.h"
+
+extern qt_cxx_exceptions_t *__cxa_get_globals(void) __attribute__((weak, visibility("default")));
+qt_cxx_exceptions_t *(*qt_cxx_exceptions_)(void) = __cxa_get_globals;
+
+#define COUNT(counter) QT_POKE(counter, QT_PEEK(counter) + 1)
+
+/* Stacks. A thread gets one when it first runs, so a burst of spawns shares a few warm ones. */
+
+static qt_stack_t *take_stack(qt_worker_t *worker, size_t size)
+{
+    for (unsigned i = worker->spare_count; i-- > 0;) {
+        qt_stack_t *stack = worker->spares[i];
+        if (QT_LIKELY(stack->size - size < QT_STACK_MIN)) {
+            worker->spares[i] = worker->spares[--worker->spare_count];
+            return stack;
+        }
+    }
+    int saved = errno;
+    qt_stack_t *stack = qt_stack_alloc(size);
+    if (!stack && worker->spare_count) {
+        qt_worker_free_spares_(worker);
+        stack = qt_stack_alloc(size);
+    }
+    errno = saved;
+    return stack;
+}
+
+void qt_worker_free_spares_(qt_worker_t *worker)
+{
+    while (worker->spare_count)
+        qt_stack_free(worker->spares[--worker->spare_count]);
+}
+
+static inline void check_canary(const qt_record_t *thread)
+{
+    if (QT_UNLIKELY(thread->stack->guard == QT_GUARD_CANARY) && qt_stack_overflowed(thread->stack))
+        qt_fatal_("stack overflow in C thread '%s' (%zu KiB); raise stack_size or "
+                  "QUICKTHREADS_STACK_SIZE",
+                  thread->name, thread->stack->size >> 10);
+}
+
+/* Choosing the next thread. */
+
+static void reset_floating_point(void)
+{
+#if defined(__x86_64__)
+    static const uint32_t mxcsr = 0x1f80;
+    static const uint16_t x87 = 0x37f;
+    __asm__ __volatile__("ldmxcsr %0\n\tfldcw %1" : : "m"(mxcsr), "m"(x87));
+#elif defined(__aarch64__)
+    __asm__ __volatile__("msr fpcr, xzr");
+#endif
+}
+
+static void thread_main(void *record, void *unused, qt_userf_t *function)
+{
+    qt_record_t *self = record;
+    (void)unused;
+    *self->worker->errno_location = 0;
+    *self->worker->cxx = (qt_cxx_exceptions_t){0};
+    reset_floating_point();
+    qt_worker_exit_(self, function(self->value));
+}
+
+static bool prepare(qt_worker_t *worker, qt_record_t *thread)
+{
+    if (QT_UNLIKELY(!(thread->stack = take_stack(worker, thread->stack_size)))) {
+        qt_thread_finish_(worker->local, thread, NULL, ENOMEM);
+        return false;
+    }
+    thread->sp = QT_ARGS(qt_stack_sp(thread->stack), thread, NULL, thread->function, thread_main);
+    return true;
+}
+
+/* The slow part of a scheduling point. No lock is held, and the caller may be armed. */
+static QT_NOINLINE void attend(qt_worker_t *worker)
+{
+    if (QT_PEEK(worker->attention) & QT_ATTEND_RESEED) {
+        atomic_fetch_and(&worker->attention, ~(uint32_t)(QT_ATTEND_RESEED | QT_ATTEND_SHUFFLE));
+        if ((worker->shuffle = atomic_load(&qt_pool_.seed)))
+            atomic_fetch_or(&worker->attention, QT_ATTEND_SHUFFLE);
+    }
+    qt_node_t *arrivals =
+        qt_inbox_empty(&qt_pool_.inbox) ? NULL : qt_inbox_take_oldest_first(&qt_pool_.inbox);
+    qt_spin_lock(&worker->lock);
+    qt_runq_push_all(&worker->queue, arrivals);
+    if (QT_PEEK(worker->attention) & QT_ATTEND_SHUFFLE)
+        qt_runq_shuffle(&worker->queue, &worker->shuffle);
+    bool surplus = QT_PEEK(worker->queue.length) > (worker->local->task ? 0 : 1);
+    qt_spin_unlock(&worker->lock);
+    if (arrivals && surplus)
+        qt_pool_notify();
+}
+
+/* A scheduling point. Takes the thread to run next, if there is one that `yielder` must give way
+ * to. With a null `yielder`, any will do. */
+static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
+{
+    COUNT(worker->turns);
+    for (;;) {
+        if (QT_UNLIKELY(QT_PEEK(worker->attention) || !qt_inbox_empty(&qt_pool_.inbox)))
+            attend(worker);
+        if (!QT_PEEK(worker->queue.length))
+            return NULL;
+        qt_spin_lock(&worker->lock);
+        bool gives_way = !yielder || qt_runq_rivals(&worker->queue, yielder);
+        qt_task_t *task = gives_way ? qt_runq_pop(&worker->queue) : NULL;
+        qt_spin_unlock(&worker->lock);
+        if (!task)
+            return NULL;
+        qt_record_t *next = qt_record_of(task);
+        if (!qt_hold_if_stopped(task) && (QT_LIKELY(next->sp) || prepare(worker, next)))
+            return next;
+    }
+}
+
+/* Gives the worker to `next`, or to its idle loop for null. Returns where to switch to. */
+static inline qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
+{
+    if (!next) {
+        worker->local->task = NULL;
+        return worker->idle_sp;
+    }
+    worker->local->task = &next->task;
+    next->worker = worker;
+    QT_POKE(next->task.active, true);
+    return next->sp;
+}
+
+static inline void enqueue(qt_worker_t *worker, qt_task_t *task)
+{
+    qt_spin_lock(&worker->lock);
+    qt_runq_push(&worker->queue, task);
+    qt_spin_unlock(&worker->lock);
+}
+
+void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
+{
+    if (QT_LIKELY(worker)) {
+        enqueue(worker, task);
+    } else {
+        qt_inbox_post(&qt_pool_.inbox, &task->node);
+        if (atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
+            qt_futex_wake_(&qt_pool_.dozing);
+    }
+    qt_pool_notify();
+}
+
+/* Helpers. Only now is `old` frozen, so only now may another worker get hold of the thread. */
+
+static void *after_yield(qt_t *old, void *record, void *worker)
+{
+    qt_record_t *thread = record;
+    thread->sp = old;
+    enqueue(worker, &thread->task);
+    qt_pool_notify();
+    return NULL;
+}
+
+static void *after_park(qt_t *old, void *record, void *worker)
+{
+    qt_record_t *thread = record;
+    thread->sp = old;
+    if (QT_UNLIKELY(!qt_leave(&thread->task)))
+        qt_pool_ready_(worker, &thread->task);
+    return NULL;
+}
+
+static void *after_exit(qt_t *old, void *stack, void *argument)
+{
+    qt_worker_t *worker = argument;
+    (void)old;
+    if (QT_UNLIKELY(worker->spare_count == QT_SPARE_STACKS)) {
+        /* One from the middle: the spares may all be of a size that is no longer wanted. */
+        unsigned place = qt_random(&worker->random, QT_SPARE_STACKS);
+        qt_stack_free(worker->spares[place]);
+        worker->spares[place] = worker->spares[--worker->spare_count];
+    }
+    qt_stack_trim(stack);
+    worker->spares[worker->spare_count++] = stack;
+    return NULL;
+}
+
+static void *after_idle(qt_t *old, void *worker, void *unused)
+{
+    (void)unused;
+    ((qt_worker_t *)worker)->idle_sp = old;
+    return NULL;
+}
+
+/* Switching. */
+
+static inline __attribute__((always_inline)) void switch_to(qt_record_t *self, qt_record_t *next,
+                                                            qt_helper_t *helper)
+{
+    qt_worker_t *worker = self->worker;
+    int error = *worker->errno_location;
+    qt_cxx_exceptions_t exceptions = *worker->cxx;
+    check_canary(self);
+    QT_POKE(self->task.active, false);
+    QT_BLOCK(helper, self, worker, dispatch(worker, next));
+    worker = self->worker;
+    *worker->errno_location = error;
+    *worker->cxx = exceptions;
+}
+
+void qt_worker_block_(qt_task_t *task, qt_time_t deadline)
+{
+    qt_record_t *self = qt_record_of(task);
+    if (QT_UNLIKELY(deadline != QT_FOREVER)) {
+        if (qt_monitor_start_()) /* it is running, unless this thread has forked */
+            qt_fatal_("cannot start the scheduler's monitor in the child of a fork");
+        qt_timer_start_(&qt_monitor_reactor_, task, deadline);
+    }
+    COUNT(self->worker->parks);
+    switch_to(self, pick(self->worker, NULL), after_park);
+    if (QT_UNLIKELY(deadline != QT_FOREVER))
+        qt_timer_stop_(&qt_monitor_reactor_, task);
+}
+
+void qt_thread_yield(void)
+{
+    qt_task_t *task = qt_self_();
+    if (QT_UNLIKELY(task->kind != QT_TASK_POOLED)) {
+        qt_obey_stop_(task, false);
+        sched_yield();
+        return;
+    }
+    qt_record_t *self = qt_record_of(task);
+    bool stopping = QT_PEEK(task->requests) & QT_STOP;
+    qt_record_t *next = pick(self->worker, stopping ? NULL : task);
+    if (next || stopping)
+        switch_to(self, next, after_yield);
+}
+
+void qt_worker_exit_(qt_record_t *self, void *result)
+{
+    if (QT_UNLIKELY(self->task.specific))
+        qt_end_specific_(&self->task);
+    qt_worker_t *worker = self->worker;
+    qt_stack_t *stack = self->stack;
+    check_canary(self);
+    worker->local->task = NULL;
+    qt_thread_finish_(worker->local, self, result, 0);
+    COUNT(worker->parks);
+    qt_t *sp = dispatch(worker, pick(worker, NULL));
+    QT_ABORT(after_exit, stack, worker, sp);
+}
+
+void qt_worker_run_(qt_worker_t *worker)
+{
+    for (qt_record_t *next; (next = pick(worker, NULL));)
+        QT_BLOCK(after_idle, worker, NULL, dispatch(worker, next));
+}

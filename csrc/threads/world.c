@@ -1,0 +1,103 @@
+/* What concerns the whole process: deadlock and fork.
+ *
+ * An OS thread takes the world's lock to go to sleep, be it a worker or a sleeper. So while the
+ * lock is held, none can wake another and then fall asleep itself, and one pass over them is
+ * enough. */
+#define _GNU_SOURCE
+#include "threads/scheduler.h"
+
+#include <stdlib.h>
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static qt_link_t sleepers = QT_LIST_INIT(sleepers);
+
+void qt_world_lock_(void)
+{
+    qt_watch_forks_();
+    pthread_mutex_lock(&lock);
+}
+
+void qt_world_unlock_(void)
+{
+    pthread_mutex_unlock(&lock);
+}
+
+void qt_sleeper_enter_(qt_sleeper_t *sleeper)
+{
+    qt_world_lock_();
+    qt_list_push_back(&sleepers, &sleeper->link);
+    qt_world_unlock_();
+}
+
+void qt_sleeper_leave_(qt_sleeper_t *sleeper)
+{
+    qt_world_lock_();
+    qt_list_remove(&sleeper->link);
+    qt_world_unlock_();
+}
+
+/* Unknown counts as many. */
+static size_t count_os_threads(void)
+{
+    char buffer[512];
+    const char *field = qt_proc_field_(0, 20, &buffer);
+    long count = field ? atol(field) : 0;
+    return count > 0 ? (size_t)count : SIZE_MAX;
+}
+
+bool qt_world_is_stuck_(size_t embedded, bool strict)
+{
+    qt_world_lock_();
+    /* Counted first: a thread that is missing has done all its waking already. */
+    size_t total = strict ? count_os_threads() : 0;
+    size_t harmless = 1 + qt_pool_.alive + QT_PEEK(qt_monitor_started_), harmless_embedded = 0;
+    bool stuck = !QT_PEEK(qt_pool_.awake) && !qt_pool_has_work_() &&
+                 !(QT_PEEK(qt_monitor_started_) && QT_PEEK(qt_monitor_reactor_.pending));
+    QT_LIST_FOREACH (link, &sleepers) {
+        qt_sleeper_t *sleeper = QT_CONTAINER(link, qt_sleeper_t, link);
+        stuck = stuck && atomic_load(sleeper->word) & sleeper->mask;
+        harmless++;
+        harmless_embedded += sleeper->embedded;
+    }
+    qt_world_unlock_();
+    return stuck && harmless >= total && harmless_embedded >= embedded;
+}
+
+/* As with pthreads, the child has only the thread that forked. The new epoch makes the handles of
+ * the others stale, and drops them from each wait queue when it is next used. */
+
+static void before_fork(void)
+{
+    qt_reactors_lock_();
+    pthread_mutex_lock(&lock);
+}
+
+static void in_parent(void)
+{
+    qt_world_unlock_();
+    qt_reactors_unlock_();
+}
+
+static void in_child(void)
+{
+    qt_local_t *local = qt_local_();
+    qt_epoch_++;
+    if (local->task && local->task != &local->own)
+        qt_record_of(local->task)->epoch = qt_epoch_;
+    qt_list_init(&sleepers);
+    qt_reactors_after_fork_();
+    qt_monitor_after_fork_();
+    qt_pool_after_fork_(local->worker);
+    in_parent();
+}
+
+static void register_handlers(void)
+{
+    pthread_atfork(before_fork, in_parent, in_child);
+}
+
+void qt_watch_forks_(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, register_handlers);
+}
