@@ -7,9 +7,14 @@
 
 /* The type. */
 
-static SP *sp_new(qt_t *address)
+/* Each switch makes one and drops one, so a few are kept for reuse. */
+static SP *spares[8];
+static size_t spare_count;
+
+static inline SP *sp_new(qt_t *address)
 {
-    SP *self = PyObject_GC_New(SP, &SP_Type);
+    SP *self = spare_count ? (SP *)PyObject_Init((PyObject *)spares[--spare_count], &SP_Type)
+                           : PyObject_GC_New(SP, &SP_Type);
     if (!self)
         return NULL;
     self->address = address;
@@ -62,8 +67,12 @@ static int sp_clear(SP *self)
 static void sp_dealloc(SP *self)
 {
     PyObject_GC_UnTrack(self);
-    sp_clear(self);
-    PyObject_GC_Del(self);
+    if (self->fiber || self->stack)
+        sp_clear(self);
+    if (spare_count < Py_ARRAY_LENGTH(spares))
+        spares[spare_count++] = self;
+    else
+        PyObject_GC_Del(self);
 }
 
 /* C code may keep the address after this object has gone, so the thread then lives on without it.
