@@ -47,6 +47,20 @@ def record() -> Callable[..., None]:
 
 
 @pytest.fixture
+def record_c() -> Callable[..., None]:
+    """Builds and runs a program of bench/c, and records what it reports through bench.h."""
+    from tests.toolchain import HOST
+
+    def run(source: str, targets: dict[str, float] | None = None, **options: Any) -> None:
+        program = HOST.build(Path(__file__).parent / "c" / source, **options)
+        for line in HOST.check(program, timeout=600).splitlines():
+            row, who, value = line.split("\t")
+            add_figure(row, who, float(value), target=(targets or {}).get(row))
+
+    return run
+
+
+@pytest.fixture
 def measure(benchmark: Any) -> Callable[..., None]:
     """Times `function`, which does `operations` of the row's work, by its fastest round."""
 
