@@ -4,6 +4,7 @@ A test calls `measure(row, who, function, operations)`. `who` is "qt" for us or 
 A figure that is not a time, or that another process measured, goes through `record`.
 """
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -48,14 +49,17 @@ def record() -> Callable[..., None]:
 
 @pytest.fixture
 def record_c() -> Callable[..., None]:
-    """Builds and runs a program of bench/c, and records what it reports through bench.h."""
+    """Builds and runs a program of bench/c, and records its best figure for each row."""
     from tests.toolchain import HOST
 
     def run(source: str, targets: dict[str, float] | None = None, **options: Any) -> None:
         program = HOST.build(Path(__file__).parent / "c" / source, **options)
+        best: dict[tuple[str, str], float] = {}
         for line in HOST.check(program, timeout=600).splitlines():
-            row, who, value = line.split("\t")
-            add_figure(row, who, float(value), target=(targets or {}).get(row))
+            row, who, text = line.split("\t")
+            best[row, who] = min(float(text), best.get((row, who), math.inf))
+        for (row, who), value in best.items():
+            add_figure(row, who, value, target=(targets or {}).get(row))
 
     return run
 

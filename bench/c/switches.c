@@ -12,7 +12,7 @@ typedef struct {
 transfer_t jump_fcontext(void *to, void *data);
 void *make_fcontext(void *top, size_t size, void (*function)(transfer_t));
 
-enum { N = 20000, ROUNDS = 200, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
+enum { N = 20000, ROUNDS = 20, TURNS = 20, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
 
 static qt_stack_t *stacks[RING];
 
@@ -168,12 +168,17 @@ int main(void)
         if (!(stacks[j] = qt_stack_alloc(STACK)))
             return 1;
     }
-    compare("C QT_BLOCKI, same call site", blocki_loop, blocki_loop, jump_loop, jump_loop);
-    compare("C QT_BLOCKI, different call sites", blocki_loop, blocki_twin, jump_loop, jump_twin);
-    compare("C QT_BLOCK, different call sites", block_loop, block_twin, jump_loop, jump_twin);
-    compare("C QT_BLOCK under three calls", block_deep, block_deep_twin, jump_deep, jump_deep_twin);
-    compare_rings("C ring of 10,000");
-    prefetching = 1;
-    compare_rings("C ring of 10,000, with prefetch");
+    for (int turn = 0; turn < TURNS; turn++) { /* so that both meet the same noise */
+        compare("C QT_BLOCKI, same call site", blocki_loop, blocki_loop, jump_loop, jump_loop);
+        compare("C QT_BLOCKI, different call sites", blocki_loop, blocki_twin, jump_loop,
+                jump_twin);
+        compare("C QT_BLOCK, different call sites", block_loop, block_twin, jump_loop, jump_twin);
+        compare("C QT_BLOCK under three calls", block_deep, block_deep_twin, jump_deep,
+                jump_deep_twin);
+        prefetching = 0;
+        compare_rings("C ring of 10,000");
+        prefetching = 1;
+        compare_rings("C ring of 10,000, with prefetch");
+    }
     return 0;
 }
