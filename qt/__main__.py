@@ -11,6 +11,7 @@ __all__: list[str] = []
 # A command's module has main(prog, arguments) -> exit status, and is imported only to be run.
 _COMMANDS: dict[str, tuple[str, str]] = {
     # name: (module, what it does)
+    "info": ("qt._info", "show the CPU back end, guard mode, stack size and limits"),
 }
 
 

@@ -1,5 +1,7 @@
 """The `python -m qt` dispatcher."""
 
+import platform
+import re
 import subprocess
 import sys
 
@@ -16,6 +18,15 @@ def test_help_lists_every_command_and_each_has_its_own():
     for name, (_, summary) in _COMMANDS.items():
         assert summary in done.stdout
         assert run(name, "--help").stdout.startswith(f"usage: python -m qt {name}")
+
+
+def test_info_shows_the_settings_in_force(monkeypatch):
+    monkeypatch.setenv("QUICKTHREADS_STACK_SIZE", "256k")
+    monkeypatch.setenv("QUICKTHREADS_GUARD", "canary")
+    facts = dict(re.split("  +", line) for line in run("info").stdout.splitlines())
+    assert facts["CPU back end"] == platform.machine()
+    assert facts["stack size"] == "256 KiB"
+    assert facts["guard mode"].startswith("canary")
 
 
 def test_missing_or_unknown_command_is_a_usage_error():

@@ -1,0 +1,56 @@
+"""python -m qt info"""
+
+import argparse
+import platform
+import resource
+from importlib.metadata import version
+from pathlib import Path
+
+import qt
+from qt._clib import lib
+
+_GUARDS = {
+    lib.QT_GUARD_MADVISE: "madvise: guard pages that cost no mapping",
+    lib.QT_GUARD_MPROTECT: "mprotect: guard pages at two mappings a stack, then canaries",
+    lib.QT_GUARD_CANARY: "canary: an overflow is found only at the next switch",
+}
+
+
+def _size(count: int) -> str:
+    for shift, unit in [(30, "GiB"), (20, "MiB"), (10, "KiB")]:
+        if count % (1 << shift) == 0:
+            return f"{count >> shift:,} {unit}"
+    return f"{count:,} bytes"
+
+
+def _sysctl(name: str) -> str:
+    try:
+        return Path("/proc/sys", *name.split(".")).read_text().strip()
+    except OSError:
+        return "unknown"
+
+
+def _facts() -> dict[str, str]:
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    unlimited = address_space == resource.RLIM_INFINITY
+    return {
+        "quickthreads": version("quickthreads"),
+        "Python": f"{platform.python_implementation()} {platform.python_version()}",
+        "CPU back end": platform.machine(),
+        "guard mode": _GUARDS[lib.qt_stack_guard_mode()],
+        "stack size": _size(lib.qt_stack_default_size()),
+        "stack size range": f"{_size(lib.QT_STACK_MIN)} to {_size(lib.QT_STACK_MAX)}",
+        "pooled stacks": f"at most {lib.qt_stack_stats().pool_limit}",
+        "address space": "unlimited" if unlimited else _size(address_space),
+        "vm.max_map_count": _sysctl("vm.max_map_count"),
+        "vm.overcommit_memory": _sysctl("vm.overcommit_memory"),
+        "C headers": qt.get_include(),
+    }
+
+
+def main(prog: str, arguments: list[str]) -> int:
+    description = "Show the CPU back end, the guard mode, the stack size and the limits in force."
+    argparse.ArgumentParser(prog=prog, description=description).parse_args(arguments)
+    for name, value in _facts().items():
+        print(f"{name:22}{value}")
+    return 0
