@@ -68,6 +68,8 @@ class BuildExt(build_ext):
         super().run()
         package = Path(self.get_ext_fullpath("qt._qt")).parent
         shutil.copytree(CSRC / "include", package / "include", dirs_exist_ok=True)
+        (package / "hppa").mkdir(exist_ok=True)
+        shutil.copyfile(CSRC / "arch" / "hppa.S", package / "hppa" / "hppa.S")  # for the simulator
 
 
 if reason := refusal():
@@ -81,6 +83,6 @@ extension = Extension(
     include_dirs=[str(CSRC / "include"), str(CSRC)],
     extra_compile_args=["-std=c11", "-fvisibility=hidden", "-fno-plt"],
     extra_link_args=["-pthread", f"-Wl,--version-script={CSRC / 'cffi' / 'exports.map'}"],
-    libraries=["dl"],
+    libraries=["dl", "m"],
 )
 setup(ext_modules=[extension], cmdclass={"build_ext": BuildExt})

@@ -1,4 +1,4 @@
-"""The QT_* operations and qt.Stack, with Python threads."""
+"""What only the host's QT_* operations and qt.Stack do. The rest is in test_conformance.py."""
 
 import gc
 import mmap
@@ -58,17 +58,6 @@ def test_values_pass_through_helpers(block, storage):
     assert block(keep, box, "a0", box.pop()) == (None, "a0", "a1")
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 20])
-def test_varargs_thread_runs_startup_userf_and_cleanup(count):
-    def cleanup(t, result):
-        qt.QT_ABORT(lambda *_: (t, result), None, None, box.pop())
-
-    box = []
-    sp = qt.QT_SP(qt.Stack())
-    sp = qt.QT_VARGS(sp, range(count), [], lambda t: t.append("started"), lambda *a: a, cleanup)
-    assert qt.QT_BLOCK(keep, box, None, sp) == (["started"], tuple(range(count)))
-
-
 def test_helper_runs_on_the_new_stack():
     def where(old, a0, a1):
         seen.append((qt.current().stack, sys._getframe(1).f_code.co_name))
@@ -79,36 +68,6 @@ def test_helper_runs_on_the_new_stack():
     assert stack.base < int(sp) < stack.base + stack.size
     qt.QT_BLOCK(where, None, None, sp)
     assert seen == [(stack, "echo")]
-
-
-def test_abort_unwinds_first_and_its_helper_may_close_the_stack():
-    def only(u, t, userf):
-        try:
-            qt.QT_ABORT(lambda *_: log.append(stack.close() or "helper"), None, None, box.pop())
-        except Exception:
-            log.append("caught")
-        finally:
-            log.append("finally")
-
-    box, log, stack = [], [], qt.Stack()
-    qt.QT_BLOCK(keep, box, None, thread(only, storage=stack))
-    assert (log, stack.closed) == (["finally", "helper"], True)
-
-
-def test_abort_holds_even_if_it_is_caught():
-    def only(u, t, userf):
-        with pytest.raises(qt.FiberExit):
-            qt.QT_ABORT(lambda *_: "aborted", None, None, box.pop())
-
-    box = []
-    assert qt.QT_BLOCK(keep, box, None, thread(only)) == "aborted"
-
-
-def test_abort_outside_a_thread_is_refused():
-    sp = parked_thread()
-    with pytest.raises(qt.SwitchError, match="cannot abort <Fiber 'main'>"):
-        qt.QT_ABORT(hand_over, None, None, sp)
-    assert_usable(sp)
 
 
 def test_dropping_the_sp_unwinds_the_thread_and_frees_the_storage():
@@ -151,30 +110,11 @@ def test_threads_and_fibers_mix():
 # Misuse.
 
 
-def test_reused_sp_is_refused():
-    first = parked_thread()
-    second = qt.QT_BLOCK(hand_over, None, None, first)
-    with pytest.raises(qt.SwitchError, match="already been used"):
-        qt.QT_BLOCK(hand_over, None, None, first)
-    assert_usable(second)
-
-
 def test_sp_is_void_once_its_fiber_was_resumed_another_way():
     box, main = [], qt.current()
     assert qt.QT_BLOCK(keep, box, None, thread(lambda *_: main.switch("direct"))) == "direct"
     with pytest.raises(qt.SwitchError, match="already been used"):
         qt.QT_BLOCK(hand_over, None, None, box.pop())
-
-
-def test_each_stage_takes_its_own_kind_of_sp():
-    empty = qt.QT_SP(qt.Stack())
-    with pytest.raises(qt.SwitchError, match="no thread yet"):
-        qt.QT_BLOCK(hand_over, None, None, empty)
-    prepared = qt.QT_ARGS(empty, None, None, None, echo)
-    with pytest.raises(qt.SwitchError, match="already been used"):
-        qt.QT_ARGS(empty, None, None, None, echo)
-    with pytest.raises(qt.SwitchError, match="already in use"):
-        qt.QT_ARGS(prepared, None, None, None, echo)
 
 
 def test_foreign_sp_is_refused():
@@ -225,12 +165,6 @@ def test_bad_storage_is_refused(make, size, error, cause):
         qt.QT_ARGS(qt.QT_SP(make(), size), None, None, None, echo)
 
 
-@pytest.mark.parametrize("size", [-1, 0, 100, 1 << 50, 10**30])
-def test_absurd_stack_size_is_refused(size):
-    with pytest.raises(ValueError, match="stack size"):
-        qt.Stack(size)
-
-
 def test_storage_in_use_is_refused_until_its_thread_ends():
     stack = qt.Stack()
     early = qt.QT_SP(stack)
@@ -265,44 +199,9 @@ def test_stack_of_a_fiber_is_in_use():
     assert fiber.switch(1) == 1
 
 
-def test_closing_a_stack_voids_its_sps():
-    with qt.Stack() as stack:
-        empty = qt.QT_SP(stack)
-        parked = parked_thread(stack)
-    stack = qt.Stack()
-    prepared = thread(pytest.fail, storage=stack)
-    stack.close()
-    stack.close()
-    with pytest.raises(ValueError, match="closed"):
-        qt.QT_ARGS(empty, None, None, None, echo)
-    for sp in (parked, prepared):
-        with pytest.raises(qt.SwitchError, match="closed"):
-            qt.QT_BLOCK(hand_over, None, None, sp)
-
-
-def test_helper_that_raises_does_so_in_the_resumed_thread():
-    def only(u, t, userf):
-        with pytest.raises(ZeroDivisionError):
-            qt.QT_BLOCK(keep, box, None, box.pop())
-        qt.QT_ABORT(lambda *_: "survived", None, None, box.pop())
-
-    box = []
-    qt.QT_BLOCK(keep, box, None, thread(only))
-    assert qt.QT_BLOCK(lambda old, *_: box.append(old) or 1 / 0, 0, 0, box.pop()) == "survived"
-
-
-def test_helper_that_raises_ends_a_new_thread_and_leaves_the_others():
-    other = parked_thread()
-    with pytest.raises(ZeroDivisionError):
-        qt.QT_BLOCK(lambda *_: 1 / 0, None, None, thread(pytest.fail))
-    assert_usable(other)
-
-
 @pytest.mark.parametrize(
     "switch",
     [
-        lambda old, a0, a1: qt.QT_BLOCK(hand_over, None, None, old),
-        lambda old, a0, a1: qt.QT_ABORT(hand_over, None, None, old),
         lambda old, a0, a1: qt.current().parent.switch(),
         lambda old, a0, a1: qt.Fiber(int).switch(),
     ],
@@ -319,31 +218,3 @@ def test_fiber_dropped_in_a_helper_unwinds_after_it():
     reference = weakref.ref(holder[0])
     qt.QT_BLOCK(lambda old, *_: holder.clear() or old, None, None, parked_thread())
     assert reference() is None
-
-
-def test_helper_must_be_callable():
-    sp = parked_thread()
-    with pytest.raises(TypeError, match="helper must be callable"):
-        qt.QT_BLOCK(None, None, None, sp)
-    assert_usable(sp)
-
-
-def test_only_or_cleanup_that_returns_is_an_error():
-    other = parked_thread()
-    with pytest.raises(qt.SwitchError, match=r"`only` .* returned; it must end in QT_ABORT"):
-        qt.QT_BLOCK(hand_over, None, None, thread(lambda *_: None))
-    sp = qt.QT_VARGS(qt.QT_SP(qt.Stack()), (), None, None, int, lambda *_: None)
-    with pytest.raises(qt.SwitchError, match=r"`cleanup` .* returned"):
-        qt.QT_BLOCK(hand_over, None, None, sp)
-    assert_usable(other)
-
-
-def test_error_in_a_thread_passes_over_the_thread_that_made_it():
-    def maker(u, t, userf):
-        qt.QT_BLOCK(keep, box, None, thread(lambda *_: 1 / 0))
-        qt.QT_ABORT(lambda *_: "still here", None, None, box.pop())
-
-    box = []
-    with pytest.raises(ZeroDivisionError):
-        qt.QT_BLOCK(hand_over, None, None, thread(maker))
-    assert qt.QT_BLOCK(keep, box, None, box.pop()) == "still here"

@@ -1,0 +1,34 @@
+"""A PA-RISC 1.1 simulator that runs the PA-RISC port of QuickThreads. See docs/pa-risc.md."""
+
+from qt.hppa._errors import (
+    AddressError,
+    AssemblyError,
+    ConventionError,
+    Frame,
+    IllegalInstruction,
+    MachineError,
+    StepLimitError,
+)
+from qt.hppa._machine import Machine, Program, Routine, port_source
+from qt.hppa._processor import Counts, Step
+from qt.hppa._stacks import SP, Stack
+from qt.hppa._syntax import disassemble
+
+__all__ = [
+    "SP",
+    "AddressError",
+    "AssemblyError",
+    "ConventionError",
+    "Counts",
+    "Frame",
+    "IllegalInstruction",
+    "Machine",
+    "MachineError",
+    "Program",
+    "Routine",
+    "Stack",
+    "Step",
+    "StepLimitError",
+    "disassemble",
+    "port_source",
+]
