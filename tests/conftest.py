@@ -10,13 +10,22 @@ import itertools
 import sys
 
 import pytest
+from hypothesis import HealthCheck, find, settings, strategies
 
 import qt
 
 WARM_UPS, COUNTED_RUNS = 3, 3
 
+# The quick profile is seeded, so that a commit always gets the same examples.
+untimed = settings(deadline=None, suppress_health_check=list(HealthCheck), stateful_step_count=15)
+settings.register_profile("quick", untimed, derandomize=True, max_examples=50)
+settings.register_profile("long", untimed, derandomize=False, max_examples=3000)
+settings.load_profile("quick")
+
 
 def pytest_collection_finish():
+    # Its first run asks the collector who holds its generator, which a freeze would hide.
+    find(strategies.none(), lambda _: True)
     gc.collect()
     gc.freeze()  # so that the many collections look only at what tests make
 
@@ -36,20 +45,26 @@ def total_references():
     return sys.gettotalrefcount()
 
 
+def reference_gains(function):
+    """How many references each of several calls leaves. None are counted but on a debug CPython."""
+    if not hasattr(sys, "gettotalrefcount"):
+        return []
+    totals = array.array("q", [0] * (WARM_UPS + COUNTED_RUNS))
+    for run in range(len(totals)):
+        function()
+        totals[run] = total_references()
+    return [b - a for a, b in itertools.pairwise(totals[WARM_UPS - 1 :])]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
     if not pyfuncitem.get_closest_marker("leaks"):
         return (yield)
     fibers, stacks = live_things()
     result = yield
-    if hasattr(sys, "gettotalrefcount"):
-        arguments = {name: pyfuncitem.funcargs[name] for name in pyfuncitem._fixtureinfo.argnames}
-        totals = array.array("q", [0] * (WARM_UPS + COUNTED_RUNS))
-        for run in range(len(totals)):
-            pyfuncitem.obj(**arguments)
-            totals[run] = total_references()
-        gains = [b - a for a, b in itertools.pairwise(totals[WARM_UPS - 1 :])]
-        assert min(gains) <= 0, f"references leaked in each run: {gains}"
+    arguments = {name: pyfuncitem.funcargs[name] for name in pyfuncitem._fixtureinfo.argnames}
+    gains = reference_gains(lambda: pyfuncitem.obj(**arguments))
+    assert min(gains, default=0) <= 0, f"references leaked in each run: {gains}"
     fibers_after, stacks_after = live_things()
     assert fibers_after <= fibers, qt.fibers()
     assert stacks_after <= stacks

@@ -1,0 +1,39 @@
+"""CPython's own tests cannot tell a fiber from the main stack."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.toolchain import ROOT
+
+MODULES = [
+    "test_asyncio.test_tasks",
+    "test_context",
+    "test_exceptions",
+    "test_gc",
+    "test_generators",
+    "test_json",
+    "test_pickle",
+    "test_re",
+    "test_sys_settrace",
+]
+
+
+def outcomes(where, module, folder):
+    command = [sys.executable, "-P", ROOT / "tests" / "cpython_suite.py", where, module, where]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return json.loads((folder / where).read_text())
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("module", MODULES)
+def test_results_on_a_fiber_match_those_on_the_main_stack(module, tmp_path):
+    if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_gc")):
+        pytest.skip("this interpreter ships without its tests")
+    expected = outcomes("main", module, tmp_path)
+    assert len(expected["passed"]) > 20
+    assert outcomes("fiber", module, tmp_path) == expected

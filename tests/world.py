@@ -1,0 +1,276 @@
+"""Runs arbitrary programs over Fiber and QT_*, misuse included.
+
+A program is a queue of steps, and whichever fiber is running takes the next. A step is an operation,
+the place to do it from, and two numbers that choose its operands among all that exist.
+"""
+
+import contextlib
+import contextvars
+import gc
+import mmap
+import sys
+import traceback
+from collections import deque
+
+import qt
+from tests.support import foreign, on_thread, unraisable
+
+SIZE = 256 << 10
+variable = contextvars.ContextVar("variable", default=None)
+
+
+class Thrown(Exception):
+    pass
+
+
+class Finish(BaseException):
+    """Makes the running fiber return."""
+
+
+class Address(int):
+    """A value that names the fiber that it was sent to."""
+
+
+OPERATIONS, PLACES = {}, {}
+
+
+def among(table):
+    return lambda function: table.setdefault(function.__name__, function)
+
+
+def pick(items, number):
+    return items[number % len(items)] if items else None
+
+
+def main_fiber():
+    fiber = qt.current()
+    while fiber.parent:
+        fiber = fiber.parent
+    return fiber
+
+
+class World:
+    def __init__(self):
+        self.fibers, self.sps, self.storage = [qt.current()], [], []
+        self.others = set(qt.fibers())
+        self.steps = deque()
+        self.started = self.ended = 0
+        self.faults = []  # kept here, since an assertion could land anywhere or be swallowed
+
+    def expect(self, condition, what):
+        if not condition:
+            self.faults.append(what + "\n" + "".join(traceback.format_stack()))
+
+    def run(self, steps):
+        self.steps.extend(steps)
+        with unraisable():
+            while self.steps:
+                with contextlib.suppress(Finish, qt.FiberExit):
+                    self.step()
+        assert not self.faults, self.faults[0]
+        assert {f for f in self.fibers if f.state == "running"} <= {qt.current()}
+
+    def close(self):
+        """Drops everything. Each body that began must then have run its `finally`."""
+        with unraisable():
+            while gc.collect() or self.fibers or self.sps or self.storage or self.alive():
+                self.fibers, self.sps, self.storage = [], [], []
+                # These switched away while they were being closed, or from inside a collection.
+                if not gc.collect() and self.alive():
+                    self.guarded(self.alive().pop().close)
+        assert not self.faults, self.faults[0]
+        assert self.started == self.ended
+
+    def alive(self):
+        return set(qt.fibers()) - self.others
+
+    def step(self):
+        if self.steps:
+            operation, place, a, b = self.steps.popleft()
+            self.guarded(
+                PLACES[place], self, lambda: self.guarded(OPERATIONS[operation], self, a, b)
+            )
+
+    def guarded(self, function, *args):
+        """Whatever runs meanwhile, the caller must get back its own state and its own values."""
+        before = id(qt.current()), variable.get(), id(sys.exception()), id(sys._getframe(1))
+        try:
+            value = function(*args)
+            self.expect(not isinstance(value, Address) or value == before[0], "misdelivered")
+        except (Thrown, RuntimeError, TypeError, ValueError):
+            pass
+        except Exception:
+            self.expect(False, traceback.format_exc())
+        after = id(qt.current()), variable.get(), id(sys.exception()), id(sys._getframe(1))
+        self.expect(before == after, "state changed")
+
+    def body(self, *args):
+        self.started += 1
+        variable.set(self.started)
+        try:
+            while self.steps or main_fiber() is not qt.current():
+                self.guarded(self.step if self.steps else main_fiber().switch)
+        except Finish:
+            pass
+        finally:
+            self.ended += 1
+            with contextlib.suppress(Finish):
+                self.step()
+
+    def helper(self, old, how, _):
+        if old is not None and how != 0:
+            self.sps.append(old)
+        if how == 1:
+            raise Thrown
+        if how == 2:
+            with contextlib.suppress(Finish):
+                self.step()
+
+    # Fibers.
+
+    @among(OPERATIONS)
+    def create(self, a, b):
+        fiber = qt.Fiber(self.body, pick([None, SIZE, SIZE, -1], b), parent=pick(self.fibers, a))
+        self.fibers.append(fiber)
+
+    @among(OPERATIONS)
+    def start(self, a, b):
+        self.fibers.append(qt.Fiber(self.body, SIZE))
+        self.fibers[-1].switch()
+
+    @among(OPERATIONS)
+    def switch(self, a, b):
+        if self.fibers:
+            dead = pick(self.fibers, a).dead
+            value = pick(self.fibers, a).switch(Address(id(pick(self.fibers, a))))
+            self.expect(not dead, "switched to a dead fiber")
+            return value
+
+    @among(OPERATIONS)
+    def throw(self, a, b):
+        if self.fibers:
+            return pick(self.fibers, a).throw(pick([Thrown, Thrown(), qt.FiberExit, 1], b))
+
+    @among(OPERATIONS)
+    def close_fiber(self, a, b):
+        if fiber := pick(self.fibers, a):
+            fiber.close()
+            self.expect(fiber.dead, "close() returned early")
+
+    @among(OPERATIONS)
+    def reparent(self, a, b):
+        if self.fibers:
+            pick(self.fibers, a).parent = pick(self.fibers, b)
+
+    @among(OPERATIONS)
+    def inspect(self, a, b):
+        if fiber := pick(self.fibers, a):
+            self.expect((fiber.sp is not None) == (fiber.state == "parked"), "sp without a frame")
+            repr([fiber, fiber.context, self.sps, gc.get_referents(fiber)[:0]])
+            traceback.extract_stack(fiber.frame, limit=None if fiber.frame else 0)
+            if fiber.stack:
+                self.storage.append(fiber.stack)
+
+    @among(OPERATIONS)
+    def adopt(self, a, b):
+        self.fibers.append(qt.current())
+
+    @among(OPERATIONS)
+    def finish(self, a, b):
+        raise Finish
+
+    @among(OPERATIONS)
+    def drop(self, a, b):
+        if items := pick([self.fibers, self.sps, self.storage], b):
+            items.pop(a % len(items))
+
+    @among(OPERATIONS)
+    def collect(self, a, b):
+        gc.collect()
+
+    # QT_*.
+
+    @among(OPERATIONS)
+    def allocate(self, a, b):
+        make = pick([qt.Stack, lambda size: mmap.mmap(-1, size), bytes], a)
+        self.storage.append(make(pick([SIZE, SIZE, 4096], b)))
+
+    @among(OPERATIONS)
+    def close_stack(self, a, b):
+        if isinstance(stack := pick(self.storage, a), qt.Stack):
+            stack.close(force=b % 2 == 0)
+
+    @among(OPERATIONS)
+    def empty_sp(self, a, b):
+        self.sps.append(qt.QT_SP(pick(self.storage, a)))
+
+    @among(OPERATIONS)
+    def prepare(self, a, b):
+        if b % 4:
+            sp = pick(self.sps, a)
+        else:
+            self.storage.append(qt.Stack(SIZE))
+            sp = qt.QT_SP(self.storage[-1])
+        if a % 3 == 0:
+            self.sps.append(qt.QT_ARGS(sp, None, None, None, self.body))
+        elif a % 3 == 1:
+            self.sps.append(qt.QT_VARGS(sp, (), None, None, self.body, self.body))
+        else:
+            self.sps.append(qt.QT_ARGS(sp, None, None, None, foreign().just_return))
+
+    @among(OPERATIONS)
+    def spawn(self, a, b):
+        self.prepare(a % 2, 0)
+        qt.QT_BLOCK(self.helper, b % 5, None, self.sps.pop())
+
+    @among(OPERATIONS)
+    def block(self, a, b):
+        return qt.QT_BLOCK(self.helper, b % 5, None, pick(self.sps, ~a))
+
+    @among(OPERATIONS)
+    def abort(self, a, b):
+        qt.QT_ABORT(self.helper, b % 5, None, pick(self.sps, ~a))
+
+    # Places.
+
+    @among(PLACES)
+    def directly(self, action):
+        action()
+
+    @among(PLACES)
+    def under_c(self, action):
+        sorted([0], key=lambda _: action())
+
+    @among(PLACES)
+    def in_generator(self, action):
+        next(action() for _ in [0])
+
+    @among(PLACES)
+    def in_handler(self, action):
+        try:
+            raise Thrown
+        except Thrown:
+            action()
+
+    @among(PLACES)
+    def in_finalizer(self, action):
+        Finalized(action)
+
+    @among(PLACES)
+    def in_collection(self, action):
+        garbage = [Finalized(action)]
+        garbage.append(garbage)
+        del garbage
+        gc.collect()
+
+    @among(PLACES)
+    def on_another_thread(self, action):
+        on_thread(action)
+
+
+class Finalized:
+    def __init__(self, action):
+        self.action = action
+
+    def __del__(self):
+        self.action()
