@@ -5,6 +5,7 @@ A figure that is not a time, or that another process measured, goes through `rec
 """
 
 import math
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,14 +21,20 @@ OURS = "qt"
 
 @dataclass
 class Row:
+    suite: str  # the file that measured it, less its test_ and .py
     unit: str
     target: float | None = None
     figures: dict[str, float] = field(default_factory=dict)
 
-    def ratio(self, peer: str) -> float:
-        """How many times better we are. A unit that ends in "/s" is a rate: more is better."""
-        ours, theirs = self.figures[OURS], self.figures[peer]
-        return ours / theirs if self.unit.endswith("/s") else theirs / ours
+    def ratios(self) -> dict[str, float]:
+        """How many times better we are than each peer. More is better for a unit in "/s"."""
+        if not (ours := self.figures.get(OURS)):
+            return {}
+        return {
+            peer: ours / theirs if self.unit.endswith("/s") else theirs / ours
+            for peer, theirs in self.figures.items()
+            if peer != OURS
+        }
 
 
 ROWS: dict[str, Row] = {}
@@ -37,7 +44,8 @@ def add_figure(
     row: str, who: str, value: float, unit: str = "ns", target: float | None = None
 ) -> None:
     """`target` is the least ratio that we aim for against the row's first peer."""
-    entry = ROWS.setdefault(row, Row(unit))
+    suite = Path(os.environ["PYTEST_CURRENT_TEST"].partition("::")[0]).stem.removeprefix("test_")
+    entry = ROWS.setdefault(row, Row(suite, unit))
     entry.target = entry.target or target
     entry.figures[who] = value
 
@@ -87,7 +95,7 @@ def measure(benchmark: Any) -> Callable[..., None]:
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_benchmark_update_json(output_json: dict[str, Any]) -> None:
-    output_json["rows"] = {name: vars(row) for name, row in ROWS.items()}
+    output_json["rows"] = {name: vars(row) | {"ratios": row.ratios()} for name, row in ROWS.items()}
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:
@@ -100,9 +108,9 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
         peers = [who for who in row.figures if who != OURS]
         for peer in peers:
             line += f"  {peer} {row.figures[peer]:,.1f}"
-            if OURS in row.figures:
-                line += f" = {row.ratio(peer):.2f}x"
+            if ratio := row.ratios().get(peer):
+                line += f" = {ratio:.2f}x"
                 if row.target and peer == peers[0]:
-                    verdict = "met" if row.ratio(peer) >= row.target else "MISSED"
+                    verdict = "met" if ratio >= row.target else "MISSED"
                     line += f" (target {row.target:.3g}x {verdict})"
         terminalreporter.line(line.rstrip())
