@@ -1,4 +1,5 @@
 /* The parts of qt.h that are the same on every CPU. */
+#define QT_RAW_
 #include "qt.h"
 
 #include <stdlib.h>

@@ -254,6 +254,58 @@ never:
 #define QT_ABORT(helper, a0, a1, newthread) qt_abort(helper, a0, a1, newthread)
 #endif
 
+/* Under AddressSanitizer or ThreadSanitizer, or with QT_VALGRIND defined, every operation goes by
+ * way of csrc/arch/annotate.c, unless QT_NO_ANNOTATIONS is defined. See docs/debugging.md. */
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__) || defined(QT_VALGRIND)
+#define QT_ANNOTATED_ 1
+#elif defined(__has_feature)
+#if __has_feature(address_sanitizer) || __has_feature(thread_sanitizer)
+#define QT_ANNOTATED_ 1
+#endif
+#endif
+#ifdef QT_NO_ANNOTATIONS
+#undef QT_ANNOTATED_
+#endif
+
+#if defined(QT_ANNOTATED_) || defined(QT_RAW_)
+#define QT_LINK_BYTES_ 16 /* in use just past a parked thread's sp */
+qt_t *qt_sp_annotated_(void *storage, size_t size);
+__typeof__(qt_args) qt_args_annotated_;
+__typeof__(qt_vargs) qt_vargs_annotated_;
+__typeof__(qt_vargs_array) qt_vargs_array_annotated_;
+__typeof__(qt_discard) qt_discard_annotated_;
+qt_block_t qt_block_annotated_, qt_blocki_annotated_;
+__attribute__((noreturn)) void qt_abort_annotated_(qt_helper_t *, void *, void *, qt_t *);
+
+/* Makes a part of a stack plain memory again, without red zones or dead frames. */
+void qt_forget_frames_(const void *low, size_t size);
+
+/* Ends the tools' record of a parked thread. `sp` may point into a copy of its stack. */
+void qt_forget_thread_(qt_t *sp);
+#else
+#define QT_LINK_BYTES_ 0
+#define qt_forget_frames_(low, size) ((void)0)
+#define qt_forget_thread_(sp) ((void)0)
+#endif
+
+#if defined(QT_ANNOTATED_) && !defined(QT_RAW_)
+#undef QT_SP
+#undef QT_BLOCK
+#undef QT_BLOCKI
+#undef QT_ABORT
+#define QT_SP(storage, size) qt_sp_annotated_((void *)(storage), (size_t)(size))
+#define QT_BLOCK(helper, a0, a1, newthread) qt_block(helper, a0, a1, newthread)
+#define QT_BLOCKI(helper, a0, a1, newthread) qt_blocki(helper, a0, a1, newthread)
+#define QT_ABORT(helper, a0, a1, newthread) qt_abort(helper, a0, a1, newthread)
+#define qt_args qt_args_annotated_
+#define qt_vargs qt_vargs_annotated_
+#define qt_vargs_array qt_vargs_array_annotated_
+#define qt_discard qt_discard_annotated_
+#define qt_block qt_block_annotated_
+#define qt_blocki qt_blocki_annotated_
+#define qt_abort qt_abort_annotated_
+#endif
+
 #ifdef __cplusplus
 }
 #endif

@@ -26,8 +26,12 @@ typedef enum qt_guard {
 typedef struct qt_stack {
     void *base;       /* the lowest usable address, page-aligned */
     size_t size;      /* usable bytes, whole pages */
-    void *owner;      /* the caller's to use; null in a new stack */
     qt_guard_t guard; /* how this stack is guarded */
+
+    /* The caller's to set, and null in a new stack. */
+    void *owner;      /* for any use */
+    const char *name; /* of its thread, for the overflow report and gdb; not copied */
+    qt_t **saved_sp;  /* where its thread's sp is kept while parked, which saves gdb a search */
 } qt_stack_t;
 
 /* A stack of at least `size` bytes, or of the default size for 0. Only touched pages cost memory.
@@ -56,8 +60,16 @@ qt_t *qt_stack_sp(const qt_stack_t *stack);
 /* Whether a thread ran past the end of a QT_GUARD_CANARY stack. Call it at each switch. */
 int qt_stack_overflowed(const qt_stack_t *stack);
 
+/* From now on, a hit on a guard page by the calling OS thread prints whose stack it is before the
+ * process dies by SIGSEGV. Installs a handler, which passes every fault on to the one before it,
+ * and gives the thread a signal stack if it has none. Returns 0, or -1 with errno ENOMEM. */
+int qt_stack_watch_overflow(void);
+
+/* Prints the same report and aborts. For when qt_stack_overflowed says so. */
+__attribute__((noreturn)) void qt_stack_report_overflow(const qt_stack_t *stack);
+
 /* The depth in bytes of the deepest word that is not zero. Reads resident pages only. A stack from
- * the pool can still show what its last user wrote, until qt_stack_reset_high_water. */
+ * the pool can show its last user's first 4 KiB, and what that user wrote past a gap of 8 KiB. */
 size_t qt_stack_high_water(const qt_stack_t *stack);
 
 /* Zeroes the stack by returning its pages to the system. No thread may be on it. */

@@ -12,14 +12,8 @@
 #define QT_UNSANITIZED __attribute__((no_sanitize("address", "thread")))
 #endif
 
-/* A request to valgrind is a few instructions that do nothing on a real CPU. */
-#if __has_include(<valgrind/memcheck.h>)
+#ifdef QT_VALGRIND
 #include <valgrind/memcheck.h>
-#elif defined(QT_VALGRIND)
-#error "QT_VALGRIND needs valgrind's headers"
-#endif
-
-#if defined(VALGRIND_MAKE_MEM_DEFINED) && !defined(NVALGRIND)
 #define QT_VALGRIND_DEFINE(start, length) ((void)VALGRIND_MAKE_MEM_DEFINED(start, length))
 #define QT_VALGRIND_ADD_STACK(start, length) \
     VALGRIND_STACK_REGISTER(start, (char *)(start) + (length))

@@ -3,12 +3,42 @@
 
 #include "stack/guard.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 
 /* One stack in use keeps the page tables of its whole arena, which is the reason for a limit. */
 #define MAX_SLOTS 128
 #define MAX_LENGTH (QT_STACK_MAX / 32)
+
+/* Signal handlers walk this list without the lock, so an arena that leaves it waits for them. */
+static qt_arena_t *_Atomic qt_arenas_;
+static atomic_int walkers;
+
+static void enlist(qt_arena_t *arena)
+{
+    qt_arena_t *next = qt_arenas_;
+    arena->next = next;
+    if (next)
+        next->back = &arena->next;
+    arena->back = &qt_arenas_;
+    qt_arenas_ = arena;
+}
+
+static void delist(qt_arena_t *arena)
+{
+    qt_arena_t *next = arena->next;
+    *arena->back = next;
+    if (next)
+        next->back = arena->back;
+    while (walkers)
+        sched_yield();
+}
+
+void qt_arena_forked_(void)
+{
+    walkers = 0;
+}
 
 qt_arena_t *qt_arena_map_(qt_shape_t *shape)
 {
@@ -48,11 +78,13 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape)
         qt_list_push_back(&shape->cold, &slot->link);
     }
     shape->slots += count;
+    enlist(arena);
     return arena;
 }
 
 void qt_arena_unmap_(qt_arena_t *arena)
 {
+    delist(arena);
     for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
         qt_list_remove(&slot->link);
@@ -66,15 +98,35 @@ void qt_arena_unmap_(qt_arena_t *arena)
     free(arena);
 }
 
+static char *guard_start(const qt_slot_t *slot)
+{
+#ifdef QT_GROW_DOWN
+    return (char *)slot->stack.base - slot->arena->shape->guard;
+#else
+    return (char *)slot->stack.base + slot->stack.size;
+#endif
+}
+
 bool qt_slot_guard_(qt_slot_t *slot)
 {
-    size_t length = slot->arena->shape->guard;
-#ifdef QT_GROW_DOWN
-    char *start = (char *)slot->stack.base - length;
-#else
-    char *start = (char *)slot->stack.base + slot->stack.size;
-#endif
-    return qt_guard_install_(start, length, &slot->stack.guard);
+    return qt_guard_install_(guard_start(slot), slot->arena->shape->guard, &slot->stack.guard);
+}
+
+qt_slot_t *qt_slot_guarded_at_(const void *address)
+{
+    qt_slot_t *found = NULL;
+    walkers++;
+    for (qt_arena_t *arena = qt_arenas_; arena && !found; arena = arena->next) {
+        size_t offset = (uintptr_t)address - (uintptr_t)arena->start;
+        if (offset >= arena->length)
+            continue;
+        qt_slot_t *slot = &arena->slots[offset / (arena->length / arena->count)];
+        if (slot->state == QT_SLOT_IN_USE &&
+            (uintptr_t)address - (uintptr_t)guard_start(slot) < arena->shape->guard)
+            found = slot;
+    }
+    walkers--;
+    return found;
 }
 
 /* Both kinds of real guard outlive MADV_DONTNEED, and a canary is made whole by it. */
@@ -83,4 +135,5 @@ void qt_slot_drop_pages_(qt_slot_t *slot)
     qt_arena_t *arena = slot->arena;
     size_t stride = arena->length / arena->count;
     (void)madvise(arena->start + (size_t)(slot - arena->slots) * stride, stride, MADV_DONTNEED);
+    slot->reused = false;
 }

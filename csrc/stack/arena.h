@@ -11,6 +11,8 @@
 #include "internal/list.h"
 #include "qt_stack.h"
 
+#include <stdatomic.h>
+
 /* The shape of a slot, and the free slots of that shape. All sizes are whole pages. */
 typedef struct qt_shape {
     size_t size;
@@ -29,15 +31,19 @@ typedef struct qt_slot {
     struct qt_arena *arena;
     qt_link_t link; /* while free: in the shape's warm or cold list */
     qt_slot_state_t state;
+    bool reused;                        /* it has the pages of an earlier user */
+    const struct qt_reporter *reporter; /* see overflow.h; null for a C thread */
 } qt_slot_t;
 
 typedef struct qt_arena {
     qt_shape_t *shape;
     char *start;
     size_t length;
-    size_t count;   /* of slots */
-    size_t in_use;  /* of those */
-    qt_link_t idle; /* while no slot is in use: among the idle arenas */
+    size_t count;                   /* of slots */
+    size_t in_use;                  /* of those */
+    qt_link_t idle;                 /* while no slot is in use: among the idle arenas */
+    struct qt_arena *_Atomic next;  /* among all arenas, for signal handlers and debuggers */
+    struct qt_arena *_Atomic *back; /* what points here */
     qt_slot_t slots[];
 } qt_arena_t;
 
@@ -46,6 +52,12 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape);
 
 /* Takes the slots off their lists and unmaps the arena. None may be in use. */
 void qt_arena_unmap_(qt_arena_t *arena);
+
+/* The slot in use whose guard holds `address`, or null. Needs no lock, and is async-signal-safe. */
+qt_slot_t *qt_slot_guarded_at_(const void *address);
+
+/* For the child of a fork, where no other thread is in qt_slot_guarded_at_ any more. */
+void qt_arena_forked_(void);
 
 /* Gives a QT_SLOT_UNGUARDED slot its guard. False if the kernel is out of memory. */
 bool qt_slot_guard_(qt_slot_t *slot);

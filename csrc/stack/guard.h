@@ -2,6 +2,7 @@
 #ifndef QT_STACK_GUARD_H
 #define QT_STACK_GUARD_H
 
+#include "internal/tools.h"
 #include "qt_stack.h"
 
 #include <stdbool.h>
@@ -14,15 +15,18 @@ void qt_guard_forget_(qt_guard_t kind);
 
 /* Whether any of `count` 16-byte probes, `stride` bytes apart, finds a bit set. Reading an
  * untouched page maps the shared zero page, which costs no memory. */
-__attribute__((no_sanitize_address)) static inline bool qt_probe_dirty_(const char *start,
-                                                                        size_t count, size_t stride)
+QT_UNSANITIZED static inline bool qt_probe_dirty_(const char *start, size_t count, size_t stride)
 {
     typedef uint64_t probe_t __attribute__((vector_size(16), may_alias));
     probe_t bits = {0, 0};
+    QT_VALGRIND_MUTE();
 #pragma GCC unroll 8
     for (size_t i = 0; i < count; i++)
         bits |= *(const probe_t *)(const void *)(start + i * stride);
-    return (bits[0] | bits[1]) != 0;
+    uint64_t any = bits[0] | bits[1];
+    QT_VALGRIND_UNMUTE();
+    QT_VALGRIND_DEFINE(&any, sizeof any);
+    return any != 0;
 }
 
 #endif

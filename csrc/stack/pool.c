@@ -3,6 +3,7 @@
 #include "stack/arena.h"
 #include "stack/guard.h"
 #include "stack/settings.h"
+#include "stack/usage.h"
 
 #include <errno.h>
 #include <pthread.h>
@@ -37,9 +38,15 @@ static void unlock_pool(void)
     pthread_mutex_unlock(&lock);
 }
 
+static void enter_child(void)
+{
+    qt_arena_forked_();
+    unlock_pool();
+}
+
 static void set_up(void)
 {
-    pthread_atfork(lock_pool, unlock_pool, unlock_pool);
+    pthread_atfork(lock_pool, unlock_pool, enter_child);
     if (!qt_settings_error())
         page_size = (size_t)getpagesize();
 }
@@ -167,6 +174,8 @@ qt_stack_t *qt_stack_alloc_annexed(size_t size, size_t annex)
         errno = ENOMEM;
         return NULL;
     }
+    if (slot->reused)
+        qt_stack_wipe_(&slot->stack);
     return &slot->stack;
 }
 
@@ -189,11 +198,7 @@ void qt_stack_trim(qt_stack_t *stack)
     enum { STRIDE = 256 };
     if (stack->size < SHALLOW + TRIPWIRE)
         return;
-#ifdef QT_GROW_DOWN
-    const char *tripwire = (char *)stack->base + stack->size - SHALLOW - TRIPWIRE;
-#else
-    const char *tripwire = (char *)stack->base + SHALLOW;
-#endif
+    const char *tripwire = qt_at_depth_(stack, SHALLOW + TRIPWIRE, TRIPWIRE);
     if (qt_probe_dirty_(tripwire, TRIPWIRE / STRIDE, STRIDE))
         qt_slot_drop_pages_((qt_slot_t *)stack);
 }
@@ -205,6 +210,11 @@ void qt_stack_free(qt_stack_t *stack)
         return;
     qt_arena_t *arena = slot->arena;
     stack->owner = NULL;
+    stack->name = NULL;
+    stack->saved_sp = NULL;
+    slot->reporter = NULL;
+    slot->reused = true;
+    qt_forget_frames_(stack->base, stack->size);
     if (stack->guard == QT_GUARD_CANARY && qt_stack_overflowed(stack))
         qt_slot_drop_pages_(slot);
     qt_stack_trim(stack);

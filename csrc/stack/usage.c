@@ -1,29 +1,21 @@
 /* How much of a stack has been used. Fresh pages are zero, so no pattern has to be painted. */
 #define _GNU_SOURCE
-#include "internal/tools.h"
-#include "qt_stack.h"
+#include "stack/usage.h"
 
+#include "stack/arena.h"
+#include "stack/guard.h"
+
+#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 typedef qt_word_t any_word_t __attribute__((may_alias));
 
-/* The start of the `length` bytes that end `depth` bytes into the stack. */
-static char *at_depth(const qt_stack_t *stack, size_t depth, size_t length)
-{
-#ifdef QT_GROW_DOWN
-    (void)length;
-    return (char *)stack->base + stack->size - depth;
-#else
-    return (char *)stack->base + depth - length;
-#endif
-}
-
 /* The depth of the deepest word that is not zero in the page that ends at `depth`, or 0. */
 QT_UNSANITIZED static size_t scan_page(const qt_stack_t *stack, size_t depth, size_t page)
 {
     for (size_t stop = depth - page; depth > stop; depth -= sizeof(qt_word_t))
-        if (*(const any_word_t *)(void *)at_depth(stack, depth, sizeof(qt_word_t)))
+        if (*(const any_word_t *)(void *)qt_at_depth_(stack, depth, sizeof(qt_word_t)))
             return depth;
     return 0;
 }
@@ -36,10 +28,10 @@ size_t qt_stack_high_water(const qt_stack_t *stack)
     QT_VALGRIND_MUTE();
     for (size_t depth = stack->size; depth && !found;) {
         size_t length = depth < sizeof resident * page ? depth : sizeof resident * page;
-        char *start = at_depth(stack, depth, length);
+        char *start = qt_at_depth_(stack, depth, length);
         int unknown = mincore(start, length, resident);
         for (size_t stop = depth - length; depth > stop && !found; depth -= page)
-            if (unknown || resident[(size_t)(at_depth(stack, depth, page) - start) / page] & 1)
+            if (unknown || resident[(size_t)(qt_at_depth_(stack, depth, page) - start) / page] & 1)
                 found = scan_page(stack, depth, page);
     }
     QT_VALGRIND_UNMUTE();
@@ -49,4 +41,36 @@ size_t qt_stack_high_water(const qt_stack_t *stack)
 void qt_stack_reset_high_water(qt_stack_t *stack)
 {
     (void)madvise(stack->base, stack->size, MADV_DONTNEED);
+}
+
+/* Wiping. A thread that stays within the first block, as most short ones do, costs only a probe. */
+
+enum { BLOCK = 4096, GAP = 2 * BLOCK };
+
+/* Zeroes the block that ends at `depth`, unless it is zero already and so may have no page. */
+static bool wipe_block(qt_stack_t *stack, size_t depth)
+{
+    char *block = qt_at_depth_(stack, depth, BLOCK);
+    if (!qt_probe_dirty_(block, BLOCK / 16, 16))
+        return false;
+    memset(block, 0, BLOCK);
+    return true;
+}
+
+void qt_stack_wipe_(qt_stack_t *stack)
+{
+    enum { STRIDE = 256 };
+    if (stack->size >= BLOCK + GAP &&
+        !qt_probe_dirty_(qt_at_depth_(stack, BLOCK + GAP, GAP), GAP / STRIDE, STRIDE))
+        return;
+    for (size_t depth = 2 * BLOCK, clean = 0; depth <= stack->size && clean < GAP; depth += BLOCK)
+        clean = wipe_block(stack, depth) ? 0 : clean + BLOCK;
+}
+
+void qt_stack_wipe_start_(qt_stack_t *stack)
+{
+    if (!((qt_slot_t *)stack)->reused)
+        return;
+    for (size_t depth = BLOCK; depth <= BLOCK + GAP && depth <= stack->size; depth += BLOCK)
+        wipe_block(stack, depth);
 }

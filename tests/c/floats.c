@@ -10,10 +10,12 @@ static qt_t *main_sp, *thread_sp;
 /* Looks at real arithmetic too: on x86-64, fegetround reads only the x87's control word. */
 static NOINLINE void check_rounding(int mode)
 {
-    volatile double one = 1, tiny = 1e-30;
     CHECK(fegetround() == mode);
+#ifndef QT_VALGRIND /* whose arithmetic always rounds to nearest */
+    volatile double one = 1, tiny = 1e-30;
     CHECK((one + tiny > one) == (mode == FE_UPWARD));
     CHECK((one - tiny < one) == (mode == FE_DOWNWARD));
+#endif
 }
 
 static void run(void *u, void *t, qt_userf_t *userf)
