@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from tests import test_examples, test_scheduler
 from tests.cross import binutil, cross
 from tests.toolchain import CSRC, HOST
 
@@ -75,6 +76,22 @@ def test_stack_allocator(toolchain, guard):
 @pytest.mark.parametrize("toolchain", USUAL, ids=str)
 def test_checksums(toolchain):
     toolchain.check(toolchain.build("checksums.c", layers=("arch", "stack")))
+
+
+@pytest.mark.parametrize("toolchain", USUAL, ids=str)
+def test_simple_threads_example(toolchain):
+    sources = sorted((test_examples.EXAMPLES / "simple_threads").glob("*.c"))
+    program = toolchain.build(*sources, layers=("arch", "stack"))
+    assert toolchain.check(program) == test_examples.TURNS
+
+
+# process.c tests what qemu-user does not give: see docs/porting.md.
+@pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
+@pytest.mark.parametrize(
+    ("program", "name"), list(test_scheduler.cases("life", "blocking", "pool", "stress"))
+)
+def test_scheduler_program_passes(toolchain, program, name):
+    test_scheduler.check(toolchain, program, name, rounds=2000)
 
 
 def test_aarch64_checksums_use_the_crc_instructions():

@@ -54,6 +54,9 @@ static void reset_floating_point(void)
     __asm__ __volatile__("ldmxcsr %0\n\tfldcw %1" : : "m"(mxcsr), "m"(x87));
 #elif defined(__aarch64__)
     __asm__ __volatile__("msr fpcr, xzr");
+#elif defined(__hppa__)
+    static const uint64_t status = 0;
+    __asm__ __volatile__("fldds 0(%0), %%fr0" : : "r"(&status), "m"(status));
 #endif
 }
 

@@ -32,7 +32,8 @@ void *requeue(void *old, void *a0, void *a1)
 /* Appends the digit `t` to `total` on each of `u` turns. */
 void take_turns(void *u, void *t, void *userf)
 {
-    (void)userf;
+    volatile char frame[128] = {0}; /* so that it never parks just where it was prepared */
+    (void)userf, (void)frame[0];
     for (qt_word_t turn = 0; turn < (qt_word_t)u; turn++) {
         total = total * 10 + (long)t;
         QT_BLOCKI(REQUEUE, t, NULL, pop());

@@ -31,7 +31,7 @@ static void *read_in_the_kernel(void *unused)
 
 static void *write_bytes(void *count)
 {
-    CHECK(qt_threads_stats().workers > NUMBER(count));
+    CHECK(qt_threads_stats().workers > (unsigned)NUMBER(count));
     CHECK(write(ends[1], "12345678", (size_t)NUMBER(count)) == NUMBER(count));
     return NULL;
 }
