@@ -1,6 +1,7 @@
 """The simulator against two things that share no code with it: the GNU assembler, and qemu."""
 
 import random
+import struct
 import subprocess
 
 import pytest
@@ -9,7 +10,7 @@ from qt.hppa import Machine, _syntax, disassemble, port_source
 from qt.hppa._machine import packaged
 from tests import hppa_random
 from tests.cross import binutil
-from tests.toolchain import need
+from tests.toolchain import CSRC, PROGRAMS, need
 
 pytestmark = pytest.mark.once
 DATA = 0x1000_0000
@@ -121,3 +122,14 @@ def test_random_programs_end_as_under_qemu(tmp_path, seed):
             words = [content[offset : offset + 4].hex() for content in (before, ours, done.stdout)]
             body = "\n".join(bodies[min(max(record // rounds, 0), count - 1)])
             pytest.fail(f"byte {place} of record {record}: before, ours, qemu's {words}\n{body}")
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2", "-Os"])
+def test_gccs_code_runs_and_keeps_the_convention(level):
+    options = [level, "-S", "-o-", f"-I{CSRC / 'include'}"]
+    m = Machine()
+    program = m.load(binutil("hppa", "gcc", *options, PROGRAMS / "hppa_guest.c"))
+    stack, scale = m.Stack(), m.allocate(8)
+    m.write(scale, struct.pack(">d", 0.5))
+    assert program["sum"](stack.base, stack.size, scale) == 232
+    assert struct.unpack(">d", m.read(scale, 8)) == (1024.0,)

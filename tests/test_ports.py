@@ -74,8 +74,18 @@ def test_stack_allocator(toolchain, guard):
 
 
 @pytest.mark.parametrize("toolchain", USUAL, ids=str)
-def test_checksums(toolchain):
-    toolchain.check(toolchain.build("checksums.c", layers=("arch", "stack")))
+@pytest.mark.parametrize("name", ["checksums", "migrate"])
+def test_stack_program_passes(toolchain, name):
+    toolchain.check(toolchain.build(f"{name}.c", layers=("arch", "stack")))
+
+
+@pytest.mark.parametrize("toolchain", USUAL, ids=str)
+def test_overflow_is_reported_and_other_faults_are_passed_on(toolchain):
+    program = toolchain.build("overflow.c", layers=("arch", "stack"))
+    done = toolchain.run(program, "overflow", "none")
+    assert done.returncode == -signal.SIGSEGV
+    assert done.stderr.startswith("Fatal: stack overflow in C thread 'parser' (64 KiB)")
+    assert toolchain.check(program, "stray", "repair") == "repaired\nsurvived\n"
 
 
 @pytest.mark.parametrize("toolchain", USUAL, ids=str)
@@ -148,7 +158,7 @@ def test_aarch64_resume_address_is_authenticated():
 
 
 def test_aarch64_claims_no_protection_unless_built_with_it():
-    assert [features(path) for path in ARM_PLAIN.objects("arch")] == [[], []]
+    assert {tuple(features(path)) for path in ARM_PLAIN.objects("arch")} == {()}
 
 
 @pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)

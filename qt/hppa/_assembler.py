@@ -13,8 +13,8 @@ from qt.hppa._expression import evaluate
 from qt.hppa._source import Expander, Statement, blame, preprocess, split
 
 # These say something only to a linker, a debugger or HP's assembler.
-_IGNORED = re.compile(r"\.(cfi_\w+|type|size|hidden|level|import|entry|exit|call|file|ident)")
-_SELECTOR = re.compile(r"\s*([LR]?)(P?)[%'](.*)", re.IGNORECASE)
+_IGNORED = re.compile(r"\.(cfi_\w+|type|size|hidden|level|import|entry|exit|call|file|ident|local)")
+_SELECTOR = re.compile(r"\s*([LR]?)([PR]?)[%'](.*)", re.IGNORECASE)
 _WIDTHS = {".byte": 1, ".half": 2, ".short": 2, ".word": 4, ".long": 4}
 
 
@@ -134,6 +134,11 @@ class Assembly:
                 self._section.reserve(-self._here % alignment)
             case ".space" | ".skip" | ".block" | ".zero", [size]:
                 self._section.reserve(self._constant(size))
+            case ".comm", [name, size, *_]:
+                self._require_new(name)
+                self.data.reserve(-self.data.end % 8)
+                self.symbols[name] = self.data.end
+                self.data.reserve(self._constant(size))
             case ".ascii" | ".asciz" | ".stringz", [text] if re.fullmatch(r'".*"', text):
                 self._string(text[1:-1] + "\0" * (head != ".ascii"))
             case ".proc", [] if not self._open and self._section is self.text:
@@ -202,9 +207,14 @@ class Assembly:
         if not selector or not (selector[1] or selector[2]):
             return evaluate(text, lookup), symbolic
         value = evaluate(selector[3], lookup) % 2**32
-        if selector[2]:
-            value = self._label(value)
-        return value & {"": ~0, "L": ~0x7FF, "R": 0x7FF}[selector[1].upper()], symbolic
+        left = value
+        if selector[2].upper() == "P":
+            left = value = self._label(value)
+        elif selector[2]:  # rounds the constant, so that nearby addresses can share a left part
+            constant = evaluate(selector[3], lambda name: 0)
+            left += (constant + 0x1000 & ~0x1FFF) - constant
+        left &= ~0x7FF
+        return {"": value, "L": left, "R": value - left}[selector[1].upper()], symbolic
 
     def _address_of(self, name: str) -> int:
         if name == ".":

@@ -198,6 +198,8 @@ class Machine:
 
     def function(self, function: Callable[..., object], arguments: SupportsIndex) -> int:
         """A procedure label by which guest code calls Python, with this many argument words."""
+        if not _is_python(function):
+            raise TypeError(f"function must be a Python callable, not {function!r}")
         if not 0 <= operator.index(arguments) < 1 << 16:
             raise ValueError(f"a function cannot take {arguments} arguments")
         self._runner.require_open()
@@ -224,7 +226,7 @@ class Machine:
     def QT_SP(self, storage: _stacks.Stack, size: SupportsIndex | None = None) -> SP:
         """The sp of an empty stack. Stacks grow up, so `size` makes no difference to it."""
         if not isinstance(storage, _stacks.Stack):
-            raise TypeError(f"storage must come from Machine.Stack, not {type(storage).__name__}")
+            raise TypeError(f"storage must come from Machine.Stack, not {type(storage)}")
         if size is not None and not 0 < operator.index(size) <= storage.size:
             raise ValueError(f"{storage!r} cannot have a size of {size}")
         self._require_free(storage._thread)
@@ -396,7 +398,7 @@ class Machine:
         if isinstance(sp, SP):
             return _stacks.redeem(self._threads, sp)
         if not isinstance(sp, int):
-            raise TypeError(f"sp must be an SP or an address, not {type(sp).__name__}")
+            raise TypeError(f"sp must be a qt.hppa.SP or an address, not {sp!r}")
         thread = self._threads.at(sp)
         if (
             not thread

@@ -85,6 +85,8 @@ def preprocess(source: str, defined: Iterable[str]) -> Iterator[Statement]:
             case ["define", name, *value] if name.isidentifier():
                 if all(taken):
                     defines[name] = substitute("".join(value).strip())[: _LONGEST + 1]
+            case ["APP" | "NO_APP"]:  # GCC's marks around inline assembly
+                pass
             case _:
                 raise AssemblyError(f"line {line}: {text.strip()[:80]}: not understood")
     if taken:

@@ -1,5 +1,9 @@
 /* What the port takes from libgcc and the C library, for the simulator. */
     .level 1.1
+    .data
+    .globl $global$
+$global$: /* what dp points to */
+
     .text
     .align 4
 
