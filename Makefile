@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find csrc -type f)
 C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
-.PHONY: build test demo bench warnings lint format clean
+.PHONY: build test compat compat-greenlet demo bench warnings lint format clean
 
 build: $(VENV)/built
 
@@ -27,6 +27,13 @@ $(VENV)/built: $(SOURCES) | $(BIN)/python
 
 test: build $(VENV)/has-test
 	$(BIN)/python -m pytest $(ARGS)
+
+# Other projects' tests and programs, on qt.greenlet. compat-greenlet is the part that each CPython needs.
+compat: build $(VENV)/has-test $(VENV)/has-compat-greenlet $(VENV)/has-compat
+	$(BIN)/python -m pytest tests/compat/test_*.py $(ARGS)
+
+compat-greenlet: build $(VENV)/has-test $(VENV)/has-compat-greenlet
+	$(BIN)/python -m pytest tests/compat/test_*.py -m 'not once' $(ARGS)
 
 demo: build
 	$(BIN)/python examples/pull_parser.py examples/data/library.xml
@@ -52,6 +59,8 @@ format: $(VENV)/has-lint
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 	clang-format -i $(C_FILES)
+
+include libqt.mk
 
 clean:
 	rm -rf build dist qt/*.so qt/include *.egg-info $(VENV)

@@ -13,6 +13,7 @@ _COMMANDS: dict[str, tuple[str, str]] = {
     # name: (module, what it does)
     "info": ("qt._info", "show the CPU back end, guard mode, stack size and limits"),
     "hppa": ("qt.hppa._tour", "step through a switch on a simulated PA-RISC, and draw its frames"),
+    "run": ("qt._run", "run a command with qt.greenlet in place of greenlet"),
 }
 
 

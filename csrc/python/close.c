@@ -49,10 +49,26 @@ void fiber_let_go(Fiber *fiber)
     }
     if (fiber->care & CARE_EXPOSED)
         native_unexpose(fiber);
+    if (fiber->owns_face) {
+        fiber->owns_face = false;
+        Py_DECREF(fiber->face);
+    }
     if (fiber->pinned) {
         fiber->pinned = false;
         Py_DECREF(fiber);
     }
+}
+
+void fiber_discard(Fiber *fiber)
+{
+    if (!fiber->intact || !interp_can_discard(&fiber->interp))
+        return;
+    fiber->intact = false;
+    interp_discard(&fiber->interp);
+    qt_discard(fiber->sp);
+    fiber_retire(fiber, FIBER_DEAD);
+    Py_CLEAR(fiber->first_value);
+    fiber_let_go(fiber);
 }
 
 PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception)
@@ -63,7 +79,9 @@ PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception)
     Fiber *self = fiber->home->current;
     Fiber *earlier = fiber->closer;
     fiber->closer = (Fiber *)Py_NewRef(self);
+    PyObject *face = Py_XNewRef(self->face); /* or a greenlet could be unwound while it waits */
     PyObject *value = fiber_switch(fiber, NULL);
+    Py_XDECREF(face);
     if (fiber->closer == self)
         Py_CLEAR(fiber->closer);
     Py_XDECREF(earlier);
@@ -101,7 +119,9 @@ void fiber_unwind(Fiber *fiber)
     /* Should it refuse to end, it has to stay: its frames cannot be freed from outside. */
     fiber_pin(fiber);
     PyObject *in_flight = interp_take_error();
-    if (fiber_close(fiber) < 0)
+    if (fiber_unwinds_itself(fiber))
+        fiber->kind->unwind(fiber);
+    else if (fiber_close(fiber) < 0)
         PyErr_WriteUnraisable((PyObject *)fiber);
     interp_put_error(in_flight);
 }
@@ -119,7 +139,7 @@ void fiber_finalize(PyObject *self)
     Fiber *fiber = (Fiber *)self;
     if (fiber->state != FIBER_PARKED)
         return;
-    if (home_is_here(fiber->home) && !(fiber->home->care & (CARE_HELPER | CARE_NATIVE)))
+    if (home_can_unwind(fiber->home))
         fiber_unwind(fiber);
     else
         fiber_doom(fiber);

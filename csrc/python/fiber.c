@@ -38,9 +38,19 @@ Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent)
     if (self) {
         self->kind = kind;
         self->function = Py_XNewRef(function);
-        self->parent = (Fiber *)Py_NewRef(parent);
+        fiber_reparent(self, parent);
     }
     return self;
+}
+
+void fiber_reparent(Fiber *fiber, Fiber *parent)
+{
+    Fiber *old = fiber->parent;
+    PyObject *old_face = fiber->parent_face;
+    fiber->parent = (Fiber *)Py_NewRef(parent);
+    fiber->parent_face = Py_XNewRef(fiber_face(parent));
+    Py_XDECREF(old_face);
+    Py_XDECREF(old);
 }
 
 Fiber *fiber_new_main(Home *home)
@@ -125,9 +135,14 @@ static int fiber_traverse(Fiber *self, visitproc visit, void *arg)
     Py_VISIT(self->first_value);
     Py_VISIT(self->data);
     Py_VISIT(self->parent);
+    Py_VISIT(self->parent_face);
     Py_VISIT(self->closer);
     Py_VISIT(self->interp.context);
-    return self->kind && fiber_is_readable(self) ? interp_traverse(&self->interp, visit, arg) : 0;
+    if (self->owns_face)
+        Py_VISIT(self->face);
+    if (!self->kind || fiber_unwinds_itself(self) || !fiber_is_readable(self))
+        return 0;
+    return interp_traverse(&self->interp, visit, arg);
 }
 
 static int fiber_clear(Fiber *self)
@@ -155,6 +170,7 @@ static void fiber_dealloc(Fiber *self)
         PyObject_ClearWeakRefs((PyObject *)self);
     fiber_clear(self);
     Py_XDECREF(self->name);
+    Py_XDECREF(self->parent_face);
     home_release(self->home);
 
     /* A chain of parents can be any length, so free it in a loop, not by recursion. */
@@ -245,7 +261,7 @@ int fiber_set_parent(Fiber *self, PyObject *object, void *Py_UNUSED(closure))
                      problem);
         return -1;
     }
-    Py_SETREF(self->parent, (Fiber *)Py_NewRef(parent));
+    fiber_reparent(self, parent);
     return 0;
 }
 
@@ -262,7 +278,8 @@ static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
 
 PyObject *fiber_get_frame(Fiber *self, void *Py_UNUSED(closure))
 {
-    return fiber_is_readable(self) ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
+    bool readable = fiber_is_readable(self) || self->intact;
+    return readable ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
 }
 
 static int check_context_access(Fiber *self)

@@ -38,6 +38,7 @@ enum {
     CARE_DOOMED = 1 << 5,   /* fibers are waiting to be unwound */
     CARE_HELPER = 1 << 6,   /* a helper is due or running, and nothing may switch */
     CARE_NATIVE = 1 << 7,   /* a C thread is running, and `current` is the fiber that left */
+    CARE_TRACED = 1 << 8,   /* greenlet.settrace has set `tracer` */
 };
 
 typedef struct {
@@ -49,6 +50,10 @@ typedef struct {
      * new reference to the fiber that gets it, or null for the default: `closer` if there is one,
      * and else the parent. If that fiber cannot run, its nearest living ancestor does. */
     Fiber *(*leave)(Fiber *self, PyObject **result);
+
+    /* Optional: takes the place of FiberExit for a parked fiber that nobody wants. Such a fiber is
+     * not unwound when its OS thread exits, and the collector does not look into its frames. */
+    void (*unwind)(Fiber *self);
 } fiber_kind_t;
 
 struct Fiber {
@@ -59,7 +64,8 @@ struct Fiber {
     uint8_t care;  /* CARE_* */
     bool pinned;   /* it owns a reference to itself until it ends */
     uint32_t seal;
-    void *ticket; /* the SP object that may resume it; not a reference */
+    void *ticket;   /* the SP object that may resume it; not a reference */
+    PyObject *face; /* its greenlet, or null; see fiber_face */
     interp_fiber_t interp;
 
     const fiber_kind_t *kind; /* null for a main fiber */
@@ -68,10 +74,12 @@ struct Fiber {
     PyObject *kwargs;
     PyObject *first_value; /* what kind->run borrows */
     PyObject *data;        /* the kind's own; kept until the fiber object goes */
-    void *face;            /* for a layer that tracks its own "current" object; not a reference */
+    bool owns_face;        /* `face` is a reference, until the fiber ends */
+    bool intact;           /* it is lost, but its frames can be read, and fiber_discard may work */
 
-    Fiber *parent; /* null only for a main fiber */
-    Fiber *closer; /* the fiber that is waiting in fiber_close for this one to end */
+    Fiber *parent; /* null only for a main fiber; in another home only past an unstarted greenlet */
+    PyObject *parent_face; /* keeps a parent that is a greenlet from being unwound */
+    Fiber *closer;         /* the fiber that is waiting in fiber_close for this one to end */
     PyObject *name;
     PyObject *exposed; /* with CARE_EXPOSED: its key in home->exposed */
     PyObject *weakrefs;
@@ -86,7 +94,7 @@ struct Fiber {
 /* What the fibers of one OS thread share. */
 struct Home {
     uint64_t id;     /* of the thread state, never reused; 0 once the thread has gone */
-    Fiber *current;  /* a reference */
+    Fiber *current;  /* a reference to it, and one to its face */
     unsigned care;   /* CARE_* */
     PyObject *value; /* in flight to the fiber being resumed */
     PyThreadState *ts;
@@ -99,6 +107,7 @@ struct Home {
     qt_link_t fibers;      /* those that have not ended, except for... */
     qt_link_t doomed;      /* ...those that were dropped where they could not be unwound */
     PyObject *exposed;     /* a dict from sp to fiber, or null */
+    PyObject *tracer;      /* with CARE_TRACED */
     struct native *native; /* see native.c; null until a C thread runs */
     unsigned long ident;   /* as threading.get_ident */
     size_t users;          /* fibers that point here */
@@ -123,6 +132,12 @@ static inline bool home_is_here(const Home *home)
     return home->id == PyThreadState_Get()->id;
 }
 
+/* Whether a fiber of this home can be unwound right now. */
+static inline bool home_can_unwind(const Home *home)
+{
+    return home_is_here(home) && !(home->care & (CARE_HELPER | CARE_NATIVE));
+}
+
 /* Calls `visit` for each fiber in the process that has not ended, until it returns nonzero.
  * It must not run Python code or allocate an object that the collector tracks. */
 int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg);
@@ -143,6 +158,9 @@ extern const fiber_kind_t fiber_plain_kind; /* qt.Fiber's: calls `function` */
 Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent);
 Fiber *fiber_new_main(Home *home);
 
+/* Sets the parent, with no checks. */
+void fiber_reparent(Fiber *fiber, Fiber *parent);
+
 /* Gives a new fiber a copy of the running fiber's contextvars. */
 int fiber_inherit_context(Fiber *fiber);
 
@@ -157,7 +175,29 @@ static inline bool fiber_has_ended(const Fiber *fiber)
     return fiber->state >= FIBER_DEAD;
 }
 
+static inline bool fiber_unwinds_itself(const Fiber *fiber)
+{
+    return fiber->kind && fiber->kind->unwind;
+}
+
+/* The fiber's greenlet, borrowed, or null. A greenlet owns its fiber, and one that is in the middle
+ * of being freed is past saving, so the fiber goes on without it. */
+static inline PyObject *fiber_face(Fiber *fiber)
+{
+    if (fiber->face && unlikely(Py_REFCNT(fiber->face) == 0))
+        fiber->face = NULL;
+    return fiber->face;
+}
+
 /* switch.c */
+
+/* Whether fiber_resume may be called with no need for fiber_ready. */
+static inline bool fiber_is_plain_switch(const Fiber *target)
+{
+    const Home *home = target->home;
+    return home_is_here(home) && target->state == FIBER_PARKED &&
+           !(home->care | target->care | home->current->care);
+}
 
 /* Parks the running fiber and resumes or starts `target`, whose own call returns `value`. Steals
  * the value, and returns the one that comes back. The caller keeps `target` alive. */
@@ -189,6 +229,10 @@ void fiber_left(Fiber *fiber, qt_t *old);
 /* `fiber` or its nearest ancestor that can take a result, ready to resume. Borrowed. */
 Fiber *fiber_heir(Fiber *fiber, PyObject **result);
 
+/* capi.c */
+
+int capi_add_to(PyObject *module);
+
 /* close.c */
 
 /* Raises `exception`, a class, in a parked fiber, and has control come back here when it ends.
@@ -204,6 +248,10 @@ int fiber_close(Fiber *fiber);
 void fiber_unwind(Fiber *fiber);
 void fiber_doom(Fiber *fiber);
 void fiber_finalize(PyObject *self);
+
+/* Frees the stack and the locals of an `intact` fiber without running it, unless a generator or a
+ * frame object still points there. */
+void fiber_discard(Fiber *fiber);
 
 /* Keeps a fiber alive until it ends. */
 void fiber_pin(Fiber *fiber);

@@ -60,7 +60,7 @@ static void unwind_all(Home *home)
         for (qt_link_t *link = home->fibers.next, *next; link != &home->fibers; link = next) {
             Fiber *fiber = QT_CONTAINER(link, Fiber, link);
             next = link->next;
-            if (fiber->state == FIBER_PARKED)
+            if (fiber->state == FIBER_PARKED && !fiber_unwinds_itself(fiber))
                 fiber_doom(fiber);
         }
         home_reap(home);
@@ -73,8 +73,12 @@ static void abandon_all(Home *home)
     for (int i = 0; i < 2; i++) {
         while (!qt_list_empty(lists[i])) {
             Fiber *fiber = (Fiber *)Py_NewRef(QT_CONTAINER(lists[i]->next, Fiber, link));
-            if (fiber->kind && fiber_is_readable(fiber))
+            if (fiber->kind && fiber_is_readable(fiber)) {
                 interp_orphan(&fiber->interp);
+                /* A pass of the collector keeps its list heads on the stack that began it. */
+                fiber->intact = fiber_unwinds_itself(fiber) && !fiber->storage &&
+                                !interp_is_collecting() && !interp_is_finalizing();
+            }
             bool has_frames = fiber->kind && fiber->state != FIBER_NEW;
             fiber_retire(fiber, has_frames ? FIBER_LOST : FIBER_DEAD);
             fiber_let_go(fiber);
@@ -108,8 +112,14 @@ static void close_home(PyObject *capsule)
     abandon_all(home);
     native_close(home, id);
     Py_CLEAR(home->exposed);
-    Py_CLEAR(home->current);
+    Py_CLEAR(home->tracer);
+    Fiber *current = home->current;
+    home->current = NULL;
+    Py_XDECREF(current->face);
+    Py_DECREF(current);
     Py_CLEAR(home->main);
+    if (here && !interp_is_finalizing())
+        Py_CLEAR(home->ts->dict); /* in case a finalizer opened another home */
     home_release(home);
     interp_put_error(in_flight);
 }

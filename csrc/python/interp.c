@@ -11,9 +11,7 @@
 #else
 #include <internal/pycore_frame.h>
 #endif
-#if PY_FROM(12)
 #include <internal/pycore_interp.h>
-#endif
 #pragma GCC diagnostic pop
 
 typedef struct _PyInterpreterFrame frame_t;
@@ -162,6 +160,31 @@ int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg)
         }
     }
     return 0;
+}
+
+bool interp_can_discard(const interp_fiber_t *fiber)
+{
+    for (frame_t *frame = fiber->frame; frame; frame = frame->previous)
+        if (!is_marker(frame) && (frame->owner != FRAME_OWNED_BY_THREAD ||
+                                  (frame->frame_obj && Py_REFCNT(frame->frame_obj) > 1)))
+            return false;
+    return true;
+}
+
+static int drop(PyObject *object, void *Py_UNUSED(arg))
+{
+    Py_DECREF(object);
+    return 0;
+}
+
+void interp_discard(interp_fiber_t *fiber)
+{
+    /* These go first, so that no finalizer can reach the frames through them. */
+    for (frame_t *frame = fiber->frame; frame; frame = frame->previous)
+        if (!is_marker(frame))
+            Py_CLEAR(frame->frame_obj);
+    interp_traverse(fiber, drop, NULL);
+    fiber->frame = NULL;
 }
 
 /* A new fiber. */
@@ -394,6 +417,11 @@ bool interp_is_finalizing(void)
 #else
     return _Py_IsFinalizing();
 #endif
+}
+
+bool interp_is_collecting(void)
+{
+    return PyInterpreterState_Get()->gc.collecting;
 }
 
 PyObject *interp_take_error(void)

@@ -193,6 +193,11 @@ void interp_disown_frames(PyThreadState *ts, void *frames);
 /* A parked fiber will outlive its thread. Cuts its frames loose from the thread state. */
 void interp_orphan(interp_fiber_t *fiber);
 
+/* For a fiber that will never run again: whether nothing points into its frames, and dropping the
+ * references that they are known to own. */
+bool interp_can_discard(const interp_fiber_t *fiber);
+void interp_discard(interp_fiber_t *fiber);
+
 /* Where the running fiber's contextvars are, and how to replace them. Steals `context`. */
 static inline PyObject *interp_context(PyThreadState *ts)
 {
@@ -225,6 +230,7 @@ void interp_note_stale_code(const interp_fiber_t *fiber);
 void interp_update_stale_code(void);
 
 bool interp_is_finalizing(void);
+bool interp_is_collecting(void);
 
 /* Raises ImportError unless the running interpreter is laid out as our headers say. */
 int interp_init(void);

@@ -122,7 +122,8 @@ static int set_up_process(void)
 static int exec_module(PyObject *module)
 {
     if (set_up_process() < 0 || PyModule_AddType(module, &Fiber_Type) < 0 ||
-        PyModule_AddType(module, &Stack_Type) < 0 || ops_add_to(module) < 0)
+        PyModule_AddType(module, &Stack_Type) < 0 || ops_add_to(module) < 0 ||
+        capi_add_to(module) < 0)
         return -1;
     return 0;
 }

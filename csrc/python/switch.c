@@ -4,6 +4,7 @@
  * halves are independent, and C threads that know nothing of Python can run in between. */
 #include "python/fiber.h"
 
+#include "python/greenlet.h"
 #include "python/module.h"
 #include "python/native.h"
 #include "python/ops.h"
@@ -37,6 +38,7 @@ static __attribute__((noinline)) PyObject *land_with_care(Home *home, Fiber *sel
 {
     bool from_c = home->care & CARE_NATIVE;
     PyObject *value = home->value;
+    PyObject *previous_face = previous->face;
     self->care &= ~CARE_SEALED;
     if (from_c)
         Py_INCREF(self); /* for home->current, since no fiber_resume passed one on */
@@ -54,8 +56,11 @@ static __attribute__((noinline)) PyObject *land_with_care(Home *home, Fiber *sel
         value = native_return(home, c_result);
     else if (home->care & CARE_HELPER)
         value = ops_run_helper(home, previous, value);
+    if (home->care & CARE_TRACED)
+        value = greenlet_trace(previous, self, value);
     if (fiber_has_ended(previous))
         fiber_let_go(previous);
+    Py_XDECREF(previous_face);
     Py_DECREF(previous);
     if (home->care & CARE_DOOMED)
         home_reap(home);
@@ -69,10 +74,12 @@ static inline PyObject *land(Home *home, Fiber *self, void *c_result)
     home->current = self;
     self->state = FIBER_RUNNING;
     self->ticket = NULL;
+    Py_XINCREF(fiber_face(self));
     if (unlikely(home->care | self->care | previous->care || !previous->sp ||
                  interp_monitoring_changed()))
         return land_with_care(home, self, previous, c_result);
     PyObject *value = home->value;
+    Py_XDECREF(previous->face);
     Py_DECREF(previous);
     return value;
 }
@@ -182,16 +189,9 @@ int fiber_ready(Fiber *target)
     return target->care & CARE_SEALED ? seal_verify(target) : 0;
 }
 
-static inline bool is_plain_switch(const Fiber *target)
-{
-    const Home *home = target->home;
-    return home_is_here(home) && target->state == FIBER_PARKED &&
-           !(home->care | target->care | home->current->care);
-}
-
 PyObject *fiber_switch(Fiber *target, PyObject *value)
 {
-    if (!is_plain_switch(target) && fiber_ready(target) < 0) {
+    if (!fiber_is_plain_switch(target) && fiber_ready(target) < 0) {
         Py_XDECREF(value);
         return NULL;
     }
@@ -241,7 +241,7 @@ PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nar
                               PyObject *kwnames)
 {
     Py_ssize_t total = nargs;
-    if (unlikely(!is_plain_switch(self) || nargs > 1 || kwnames)) {
+    if (unlikely(!fiber_is_plain_switch(self) || nargs > 1 || kwnames)) {
         if (ready_for_method(self, args, nargs, kwnames) < 0)
             return NULL;
         if (self->state == FIBER_RUNNING)
@@ -256,6 +256,8 @@ PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nar
 Fiber *fiber_heir(Fiber *fiber, PyObject **result)
 {
     for (;; fiber = fiber->parent) {
+        if (unlikely(!home_is_here(fiber->home)))
+            fiber = home_get()->main;
         if (fiber_has_ended(fiber) || fiber->state == FIBER_RUNNING)
             continue;
         /* The chain ends in a main fiber, which is parked and never sealed. */
@@ -334,6 +336,8 @@ int fiber_prepare(Fiber *fiber)
         PyErr_NoMemory();
         return -1;
     }
+    if (fiber->kind == &greenlet_kind) /* which is on no thread's list until now */
+        qt_list_push_back(&fiber->home->fibers, &fiber->link);
     fiber->sp = QT_ARGS(span.top, fiber, NULL, NULL, fiber_main);
     if (!fiber->stack) {
         fiber->care |= CARE_UNTRUSTED;

@@ -1,0 +1,15 @@
+"""Loads the CPython extension modules that are inside qt._qt's shared object."""
+
+import sys
+from importlib.machinery import ExtensionFileLoader, ModuleSpec
+
+from qt._clib import shared_object
+
+
+def replace_module(name: str) -> None:
+    """Puts the extension module `name` in place of the Python one that is being imported."""
+    loader = ExtensionFileLoader(name, shared_object)
+    module = loader.create_module(ModuleSpec(name, loader, origin=shared_object))
+    loader.exec_module(module)
+    module.__spec__ = sys.modules[name].__spec__
+    sys.modules[name] = module

@@ -1,0 +1,37 @@
+"""`python -m qt run`: becomes a command whose Python processes get qt.greenlet for greenlet."""
+
+import argparse
+import os
+import signal
+import sys
+
+_SITE = os.path.join(os.path.dirname(os.path.abspath(__file__)), "_site")
+
+
+def main(prog: str, arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog=prog,
+        usage="%(prog)s [-h] COMMAND [ARGUMENT ...]",
+        description="Runs a command so that `import greenlet` gives qt.greenlet, in it and in "
+        "every Python that it starts.",
+        epilog="example: %(prog)s gunicorn -k gevent app:application",
+    )
+    if arguments[:1] == ["--"]:
+        arguments = arguments[1:]
+    elif arguments and arguments[0].startswith("-"):
+        parser.parse_args(arguments[:1])
+    if not arguments or not arguments[0]:
+        parser.error("a command is required")
+
+    inherited = os.environ.get("PYTHONPATH")
+    entries = [e for e in inherited.split(os.pathsep) if e != _SITE] if inherited else []
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([_SITE, *entries])}
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores, and exec would pass on
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        os.execvpe(arguments[0], arguments, environment)
+    except OSError as error:
+        script = arguments[0].endswith(".py")
+        hint = f"; for a script, use `{prog} python {arguments[0]}`" if script else ""
+        print(f"{prog}: cannot run {arguments[0]}: {error.strerror}{hint}", file=sys.stderr)
+        return 127 if isinstance(error, FileNotFoundError) else 126  # as a shell does

@@ -1,0 +1,54 @@
+"""Starts programs under `python -m qt run`."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+QT_RUN = [sys.executable, "-m", "qt", "run"]
+PATIENCE = 120  # seconds
+
+
+def check_on_qt(*arguments, cwd, env=None):
+    """Runs Python with qt.greenlet for greenlet. It must succeed. Returns what it printed."""
+    done = subprocess.run(
+        [*QT_RUN, sys.executable, *arguments],
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=5 * PATIENCE,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@contextlib.contextmanager
+def service(*command, **options):
+    """A process that must last until the block ends, and then exit cleanly on SIGTERM."""
+    with subprocess.Popen(command, start_new_session=True, **options) as process:
+        try:
+            yield process
+            assert process.poll() is None
+            process.terminate()
+            assert process.wait(PATIENCE) == 0
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
