@@ -1,0 +1,245 @@
+"""qt.aio."""
+
+import asyncio
+import contextvars
+import gc
+import json
+import traceback
+import types
+import warnings
+import weakref
+
+import pytest
+
+import qt
+from qt.aio import await_, run_sync
+from qt.greenlet import greenlet
+from tests.support import on_thread, pause
+
+pytestmark = pytest.mark.leaks
+variable = contextvars.ContextVar("variable", default=None)
+
+
+def run(function, *args, **kwargs):
+    return asyncio.run(run_sync(function, *args, **kwargs))
+
+
+def later(value=None):
+    return await_(asyncio.sleep(0, value))
+
+
+def forever(log):
+    try:
+        await_(asyncio.Event().wait())
+    except BaseException as error:
+        log.append(type(error))
+        raise
+
+
+@types.coroutine
+def suspend(value=None):
+    return (yield value)
+
+
+def test_arguments_and_result():
+    assert run(lambda *args, **kwargs: (args, kwargs), 1, fn=2) == ((1,), {"fn": 2})
+
+
+def test_awaits_through_c_frames_at_depth():
+    def descend(levels):
+        return next(map(descend, [levels - 1])) if levels else later(7)
+
+    assert run(descend, 50) == 7
+    assert run(sorted, [1, 3, 2], key=lambda n: later(-n)) == [3, 2, 1]
+    assert run(json.dumps, [{1}], default=lambda _: later("set")) == '["set"]'
+
+
+def test_takes_any_awaitable_and_nothing_else():
+    def body():
+        loop = asyncio.get_running_loop()
+        future = loop.create_future()
+        loop.call_soon(future.set_result, 1)
+        with pytest.raises(TypeError, match="int"):
+            await_(3)
+        return await_(future), await_(loop.create_task(asyncio.sleep(0, 2))), await_(suspend())
+
+    assert run(body) == (1, 2, None)
+
+
+def test_tasks_interleave():
+    def worker(name):
+        for _ in range(2):
+            log.append(later(name))
+
+    async def main():
+        await asyncio.gather(run_sync(worker, "a"), run_sync(worker, "b"))
+
+    log = []
+    asyncio.run(main())
+    assert log == ["a", "b", "a", "b"]
+
+
+def test_nests_and_works_from_inner_fibers_and_greenlets():
+    assert run(lambda: await_(run_sync(later, 1))) == 1
+    assert run(lambda: qt.Fiber(later).switch(2)) == 2
+    assert run(lambda: greenlet(later).switch(3)) == 3
+
+
+def test_cancellation_is_raised_at_the_await_and_cleanup_can_await():
+    def body():
+        try:
+            forever(log)
+        finally:
+            log.append(later("cleaned"))
+
+    async def main():
+        task = asyncio.create_task(run_sync(body))
+        await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task])
+        return task.cancelled()
+
+    log = []
+    assert asyncio.run(main())
+    assert log == [asyncio.CancelledError, "cleaned"]
+
+
+def test_timeouts_outside_and_inside():
+    async def outside():
+        async with asyncio.timeout(0):
+            await run_sync(forever, log)
+
+    log = []
+    with pytest.raises(TimeoutError):
+        asyncio.run(outside())
+    with pytest.raises(TimeoutError):
+        run(lambda: await_(asyncio.wait_for(run_sync(forever, log), 0.001)))
+    assert log == [asyncio.CancelledError] * 2
+
+
+def test_contextvars_and_the_task_are_shared_in_both_directions():
+    async def inner():
+        seen.append((variable.get(), asyncio.current_task()))
+        variable.set("inner")
+
+    def body():
+        seen.append((variable.get(), asyncio.current_task()))
+        variable.set("body")
+        later()
+        await_(inner())
+
+    async def main():
+        variable.set("main")
+        await run_sync(body)
+        assert seen == [(name, asyncio.current_task()) for name in ("main", "body")]
+        return variable.get()
+
+    seen = []
+    assert asyncio.run(main()) == "inner"
+    assert variable.get() is None
+
+
+@pytest.mark.parametrize("cancelled", [False, True])
+def test_traceback_runs_from_the_task_to_the_awaited_code(cancelled):
+    async def awaited():
+        if cancelled:
+            asyncio.current_task().cancel()
+        await suspend()
+        raise KeyError
+
+    def blocking():
+        await_(awaited())
+
+    async def main():
+        try:
+            await run_sync(blocking)
+        except BaseException as error:
+            assert error.__context__ is None
+            return traceback.extract_tb(error.__traceback__)
+
+    frames = asyncio.run(main())
+    names = [frame.name for frame in frames if frame.filename == __file__]
+    assert names == ["main", "blocking", "awaited", *["suspend"] * cancelled]
+    assert frames[-1].filename == __file__
+
+
+def test_outside_run_sync_is_an_error_that_leaves_no_coroutine():
+    async def in_a_task():
+        later()
+
+    def escapee():
+        return qt.Fiber(later)
+
+    for attempt in (
+        later,
+        lambda: asyncio.run(in_a_task()),
+        lambda: run(lambda: await_(asyncio.create_task(in_a_task()))),
+        lambda: run(escapee).switch(),
+    ):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with pytest.raises(qt.SwitchError, match="outside run_sync"):
+                attempt()
+            gc.collect()
+        assert not caught
+
+
+def test_switching_to_the_caller_directly_is_an_error():
+    with pytest.raises(qt.SwitchError, match="use await_"):
+        run(pause)
+
+
+def test_stop_iteration_is_an_error_as_in_any_coroutine():
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        run(next, iter(()))
+
+
+def suspended(log):
+    def body():
+        try:
+            return await_(suspend("out"))
+        finally:
+            log.append("unwound")
+
+    coroutine = run_sync(body)
+    assert coroutine.send(None) == "out"
+    return coroutine
+
+
+def test_may_be_resumed_from_another_fiber():
+    with pytest.raises(StopIteration, match="in"):
+        qt.Fiber(suspended([]).send).switch("in")
+
+
+def test_closing_dropping_or_collecting_the_coroutine_unwinds_it():
+    log = []
+    suspended(log).close()
+    suspended(log)
+    cycle = [suspended(log)]
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+    on_thread(suspended, log).close()
+    on_thread(suspended(log).close)
+    qt.current()
+    assert log == ["unwound"] * 5
+
+
+def test_cannot_be_resumed_on_another_thread():
+    with pytest.raises(qt.SwitchError, match="another OS thread"):
+        on_thread(suspended([]).send, None)
+
+
+def test_exception_makes_no_reference_cycle():
+    class Error(Exception):
+        pass
+
+    coroutine = suspended([])
+    gc.disable()
+    try:
+        coroutine.throw(Error)
+    except Error as error:
+        reference = weakref.ref(error)
+    finally:
+        gc.enable()
+    assert reference() is None
