@@ -21,6 +21,7 @@ PROGRAMS = [
     "floats",
     "migrate",
     "registers",
+    "shared",
     "stacks",
     "switch",
     "unwind",
