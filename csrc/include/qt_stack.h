@@ -94,6 +94,9 @@ size_t qt_stack_default_size(void);
 /* The best guard that the kernel has and QUICKTHREADS_GUARD allows. */
 qt_guard_t qt_stack_guard_mode(void);
 
+/* Whether QUICKTHREADS_CHECK asks for parked stacks to be checked. */
+int qt_settings_check(void);
+
 /* A message if one of the QUICKTHREADS_* variables cannot be read, or else null.
  * The variables are read once, at the first call into this library. */
 const char *qt_settings_error(void);

@@ -5,6 +5,7 @@
 
 #include <sched.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 
 /* One stack in use keeps the page tables of its whole arena, which is the reason for a limit. */
@@ -134,6 +135,10 @@ void qt_slot_drop_pages_(qt_slot_t *slot)
 {
     qt_arena_t *arena = slot->arena;
     size_t stride = arena->length / arena->count;
-    (void)madvise(arena->start + (size_t)(slot - arena->slots) * stride, stride, MADV_DONTNEED);
     slot->reused = false;
+    if (madvise(arena->start + (size_t)(slot - arena->slots) * stride, stride, MADV_DONTNEED) == 0)
+        return;
+    qt_stack_reset_high_water(&slot->stack);
+    if (qt_stack_overflowed(&slot->stack))
+        memset(guard_start(slot), 0, arena->shape->guard);
 }

@@ -5,7 +5,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -19,21 +18,24 @@
 #define MADV_GUARD_INSTALL 102
 #endif
 
-static qt_guard_t mode;
-static long mprotect_budget; /* how many more guards may use mprotect */
+enum { UNKNOWN = -1 };
+
+static long mprotect_guards; /* how many guards use mprotect */
 static atomic_bool ran_out;  /* some stack got a canary that was meant to get a guard */
 
 /* Emulators report success for advice that they ignore, so see that the page really faults. */
-static bool kernel_has_guard_regions(void)
+static int best_guard_of_kernel(void)
 {
     size_t size = (size_t)getpagesize();
     void *page = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (page == MAP_FAILED)
-        return false;
-    bool works = madvise(page, size, MADV_GUARD_INSTALL) == 0 &&
-                 madvise(page, size, MADV_POPULATE_READ) != 0 && errno == EFAULT;
+        return UNKNOWN;
+    int best = QT_GUARD_MPROTECT;
+    if (madvise(page, size, MADV_GUARD_INSTALL) != 0 ||
+        madvise(page, size, MADV_POPULATE_READ) != 0)
+        best = errno == EFAULT ? QT_GUARD_MADVISE : errno == ENOMEM ? UNKNOWN : best;
     munmap(page, size);
-    return works;
+    return best;
 }
 
 static long max_map_count(void)
@@ -47,25 +49,39 @@ static long max_map_count(void)
     return length > 0 ? atol(text) : 65530;
 }
 
-static void choose_mode(void)
+/* Two mappings a guard, and a quarter of the limit left for the rest of the process. */
+static long mprotect_budget(void)
 {
-    mode = qt_settings_()->guard;
-    if (mode == QT_GUARD_MADVISE && !kernel_has_guard_regions())
-        mode = QT_GUARD_MPROTECT;
-    /* Two mappings a guard, and a quarter of the limit left for the rest of the process. */
-    mprotect_budget = max_map_count() / 8 * 3;
+    static long budget;
+    return budget ? budget : (budget = max_map_count() / 8 * 3);
+}
+
+/* UNKNOWN while there is no memory to find out with: a passing shortage must not decide it. */
+static int guard_mode(void)
+{
+    static atomic_int known = UNKNOWN;
+    int mode = known;
+    if (mode == UNKNOWN) {
+        mode = (int)qt_settings_()->guard;
+        if (mode == QT_GUARD_MADVISE)
+            mode = best_guard_of_kernel();
+        known = mode;
+    }
+    return mode;
 }
 
 qt_guard_t qt_stack_guard_mode(void)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, choose_mode);
-    return mode;
+    int mode = guard_mode();
+    return mode == UNKNOWN ? QT_GUARD_MPROTECT : (qt_guard_t)mode;
 }
 
 bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
 {
-    *kind = qt_stack_guard_mode();
+    int mode = guard_mode();
+    if (mode == UNKNOWN)
+        return false;
+    *kind = (qt_guard_t)mode;
     if (*kind == QT_GUARD_MADVISE) {
         if (madvise(start, length, MADV_GUARD_INSTALL) == 0)
             return true;
@@ -74,8 +90,8 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
         *kind = QT_GUARD_MPROTECT;
     }
     if (*kind == QT_GUARD_MPROTECT) {
-        if (mprotect_budget > 0 && mprotect(start, length, PROT_NONE) == 0) {
-            mprotect_budget--;
+        if (mprotect_guards < mprotect_budget() && mprotect(start, length, PROT_NONE) == 0) {
+            mprotect_guards++;
             return true;
         }
         *kind = QT_GUARD_CANARY;
@@ -86,7 +102,7 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
 
 void qt_guard_forget_(qt_guard_t kind)
 {
-    mprotect_budget += kind == QT_GUARD_MPROTECT;
+    mprotect_guards -= kind == QT_GUARD_MPROTECT;
 }
 
 const char *qt_stack_take_warning(void)

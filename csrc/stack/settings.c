@@ -100,6 +100,11 @@ const char *qt_settings_error(void)
     return error[0] ? error : NULL;
 }
 
+int qt_settings_check(void)
+{
+    return qt_settings_()->check;
+}
+
 size_t qt_stack_default_size(void)
 {
     return qt_settings_()->stack_size;

@@ -40,7 +40,11 @@ size_t qt_stack_high_water(const qt_stack_t *stack)
 
 void qt_stack_reset_high_water(qt_stack_t *stack)
 {
-    (void)madvise(stack->base, stack->size, MADV_DONTNEED);
+    if (madvise(stack->base, stack->size, MADV_DONTNEED) == 0)
+        return;
+    size_t depth = qt_stack_high_water(stack); /* locked memory cannot be given back */
+    qt_forget_frames_(stack->base, stack->size);
+    memset(qt_at_depth_(stack, depth, depth), 0, depth);
 }
 
 /* Wiping. A thread that stays within the first block, as most short ones do, costs only a probe. */
