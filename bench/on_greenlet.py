@@ -59,6 +59,8 @@ def wsgi(connections, requests):
 
     server = pywsgi.WSGIServer(("127.0.0.1", 0), application, log=None)
     server.start()
+    # Otherwise each reply's body waits 40 ms for the acknowledgement of its head.
+    server.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     while True:
         gevent.joinall([gevent.spawn(client) for _ in range(10)], raise_error=True)
         yield 10 * connections * requests

@@ -171,9 +171,9 @@ bool interp_can_discard(const interp_fiber_t *fiber)
     return true;
 }
 
-static int drop(PyObject *object, void *Py_UNUSED(arg))
+static int drop(PyObject *reference, void *Py_UNUSED(arg))
 {
-    Py_DECREF(object);
+    Py_DECREF(reference);
     return 0;
 }
 
