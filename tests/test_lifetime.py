@@ -100,6 +100,13 @@ def hold_in_attribute(main):
     Worker().run()
 
 
+def hold_in_handled_exception(main):
+    try:
+        raise KeyError(qt.current())
+    except KeyError:
+        main.switch()
+
+
 @pytest.mark.parametrize("hold", [f for name, f in list(globals().items()) if "hold_" in name])
 def test_collector_finds_a_fiber_that_only_holds_itself(hold):
     log = []

@@ -138,6 +138,7 @@ int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg)
 {
     if (Py_Version < 0x030B0100) /* which leaves a frame in the chain while it clears it */
         return 0;
+    Py_VISIT(*fiber->handled);
     bool outside_generator = false;
     for (frame_t *frame = fiber->frame, *callee = NULL; frame;
          callee = frame, frame = frame->previous) {
@@ -236,6 +237,7 @@ void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root,
     chunk->size = frames_size;
     chunk->top = 0;
     *root = (interp_root_t){0};
+    fiber->handled = &root->exc_state.exc_value;
     interp_saved_t state = {
         .chunk = chunk,
         /* CPython frees a chunk when it pops a frame that starts in the first slot. */

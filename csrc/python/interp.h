@@ -27,6 +27,7 @@ typedef struct {
     PyObject *context;                 /* unless running: its contextvars, or null for none yet */
     PyObject *const *args;             /* while parked: the arguments of the call that parked it, */
     int nargs;                         /*   or null if that was not a vectorcall of ours */
+    PyObject **handled; /* where the exception that it is handling is, outside any generator */
 #if !PY_FROM(12)
     int max_depth; /* the levels of recursion that the stack has room for, or 0 for any number */
     int handicap;  /* while running: levels charged in advance, to enforce max_depth */
