@@ -353,6 +353,7 @@ def test_tour_steps_through_a_switch_and_draws_four_figures():
     assert all(f"Figure {number}: " in output for number in range(12, 16))
 
 
+@pytest.mark.once
 def test_docs_have_todays_picture_and_counts(tmp_path, capsys):
     _tour.main("hppa", ["--svg", os.fspath(tmp_path / "frames.svg")])
     picture = (tmp_path / "frames.svg").read_text()
