@@ -122,19 +122,19 @@ void qt_obey_stop_(qt_task_t *self, bool embedded)
     QT_POKE(self->active, true);
 }
 
-/* The kernel restarts an endless wait after a signal, and a signal can also come just before the
- * wait or go to another thread. So a task that listens for them is interrupted now and then. */
+/* A signal can come just before the wait, or go to another thread. So a task that has handlers to
+ * run also looks now and then. */
 static void sleep_until_woken(qt_task_t *self, qt_time_t deadline)
 {
     for (uint32_t park; (park = atomic_load(&self->park));) {
-        bool listens = self->listens && (park & (QT_ARMED | QT_SHIELDED)) == QT_ARMED;
-        qt_time_t until = listens ? qt_time_after(200 * QT_MILLISECOND) : QT_FOREVER;
+        bool listens = self->on_signal && (park & (QT_ARMED | QT_SHIELDED)) == QT_ARMED;
+        qt_time_t until = listens ? qt_time_after(QT_SIGNAL_PERIOD) : QT_FOREVER;
         if (park & QT_ARMED && deadline < until)
             until = deadline;
         int error = qt_futex_wait_(&self->park, park, until);
         if (error == ETIMEDOUT && until == deadline)
             qt_disarm(self, ETIMEDOUT);
-        else if (error && listens)
+        else if (error && listens && self->on_signal(self))
             qt_disarm(self, EINTR);
     }
 }

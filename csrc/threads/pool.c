@@ -172,6 +172,7 @@ static void *worker_main(void *argument)
     qt_worker_t *worker = argument;
     qt_local_t *local = qt_local_();
     pthread_setname_np(pthread_self(), "qt-worker");
+    (void)qt_stack_watch_overflow(); /* without it, an overflow is a plain SIGSEGV */
     local->worker = worker;
     worker->local = local;
     worker->errno_location = &errno;

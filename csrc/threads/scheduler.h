@@ -248,17 +248,17 @@ void qt_watch_forks_(void);
 typedef struct {
     qt_link_t link;
     _Atomic uint32_t *word;
-    uint32_t mask;
+    uint32_t mask, epoch;
     bool embedded; /* it is a language runtime's */
 } qt_sleeper_t;
 
 void qt_sleeper_enter_(qt_sleeper_t *sleeper);
 void qt_sleeper_leave_(qt_sleeper_t *sleeper);
 
-/* Whether only the caller could wake anybody. The runtime has `embedded` other OS threads. If
- * `strict`, any OS thread of the process may be a waker; otherwise only those and our own. Check
- * afterwards that the caller has not been woken. */
-bool qt_world_is_stuck_(size_t embedded, bool strict);
+/* Whether only the caller could wake anybody. The runtime has `embedded` other OS threads, and
+ * `excused` more that it knows to be harmless. If `strict`, any OS thread of the process may be a
+ * waker; otherwise only those and our own. Check afterwards that the caller has not been woken. */
+bool qt_world_is_stuck_(size_t embedded, size_t excused, bool strict);
 
 /* How long to wait before asking that again. Start from 0. */
 static inline qt_time_t qt_next_patience(qt_time_t patience)

@@ -28,6 +28,9 @@
 typedef struct qt_task qt_task_t;
 typedef struct qt_host qt_host_t;
 
+/* How long a sleeping OS thread may leave a signal unnoticed. */
+#define QT_SIGNAL_PERIOD (250 * QT_MILLISECOND)
+
 /* qt_task_t.park */
 enum {
     QT_ARMED = 1 << 0,
@@ -70,12 +73,14 @@ struct qt_task {
     _Atomic int priority;
     uint8_t kind;        /* a qt_task_kind_t */
     _Atomic bool active; /* it has a worker, a host or an OS thread at this moment */
-    bool listens; /* for QT_TASK_OS: EINTR ends an unshielded wait if a signal may have come */
     qt_spin_t cancel_lock;
     int outcome; /* of the wait: 0 or an errno code, set by whoever claimed it */
 
     /* Returns once the armed task has been woken, having timed the wait out if need be. */
     void (*block)(qt_task_t *self, qt_time_t deadline);
+    /* Optional, for QT_TASK_OS. Called during a wait if a signal may have come; true ends the wait
+     * with EINTR, unless a waker is first. */
+    bool (*on_signal)(qt_task_t *self);
     qt_host_t *host;     /* for QT_TASK_HOSTED */
     uint64_t id;         /* what a lock records as its owner; not 0 */
     qt_waiter_t waiter;  /* for a wait on one queue */

@@ -278,7 +278,7 @@ int qt_threads_run(qt_thread_function_t *function, void *argument, void **result
         patience = qt_next_patience(patience);
         if ((error = qt_thread_join(thread, result, qt_time_after(patience))) != ETIMEDOUT)
             break;
-        if (qt_world_is_stuck_(0, true)) {
+        if (qt_world_is_stuck_(0, 0, true)) {
             error = qt_thread_join(thread, result, QT_NOWAIT);
             error = error == ETIMEDOUT ? EDEADLK : error;
             break;

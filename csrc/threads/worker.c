@@ -39,9 +39,7 @@ void qt_worker_free_spares_(qt_worker_t *worker)
 static inline void check_canary(const qt_record_t *thread)
 {
     if (QT_UNLIKELY(thread->stack->guard == QT_GUARD_CANARY) && qt_stack_overflowed(thread->stack))
-        qt_fatal_("stack overflow in C thread '%s' (%zu KiB); raise stack_size or "
-                  "QUICKTHREADS_STACK_SIZE",
-                  thread->name, thread->stack->size >> 10);
+        qt_stack_report_overflow(thread->stack);
 }
 
 /* Choosing the next thread. */
@@ -76,6 +74,8 @@ static bool prepare(qt_worker_t *worker, qt_record_t *thread)
         qt_thread_finish_(worker->local, thread, NULL, ENOMEM);
         return false;
     }
+    thread->stack->name = thread->name[0] ? thread->name : NULL;
+    thread->stack->saved_sp = &thread->sp;
     thread->sp = QT_ARGS(qt_stack_sp(thread->stack), thread, NULL, thread->function, thread_main);
     return true;
 }
@@ -174,8 +174,9 @@ static void *after_park(qt_t *old, void *record, void *worker)
     return NULL;
 }
 
-static void *after_exit(qt_t *old, void *stack, void *argument)
+static void *after_exit(qt_t *old, void *vacated, void *argument)
 {
+    qt_stack_t *stack = vacated;
     qt_worker_t *worker = argument;
     (void)old;
     if (QT_UNLIKELY(worker->spare_count == QT_SPARE_STACKS)) {
@@ -184,6 +185,8 @@ static void *after_exit(qt_t *old, void *stack, void *argument)
         qt_stack_free(worker->spares[place]);
         worker->spares[place] = worker->spares[--worker->spare_count];
     }
+    stack->name = NULL;
+    stack->saved_sp = NULL;
     qt_stack_trim(stack);
     worker->spares[worker->spare_count++] = stack;
     return NULL;

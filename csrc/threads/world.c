@@ -25,6 +25,7 @@ void qt_world_unlock_(void)
 void qt_sleeper_enter_(qt_sleeper_t *sleeper)
 {
     qt_world_lock_();
+    sleeper->epoch = qt_epoch_;
     qt_list_push_back(&sleepers, &sleeper->link);
     qt_world_unlock_();
 }
@@ -32,7 +33,8 @@ void qt_sleeper_enter_(qt_sleeper_t *sleeper)
 void qt_sleeper_leave_(qt_sleeper_t *sleeper)
 {
     qt_world_lock_();
-    qt_list_remove(&sleeper->link);
+    if (sleeper->epoch == qt_epoch_) /* or else a signal handler has forked */
+        qt_list_remove(&sleeper->link);
     qt_world_unlock_();
 }
 
@@ -45,7 +47,7 @@ static size_t count_os_threads(void)
     return count > 0 ? (size_t)count : SIZE_MAX;
 }
 
-bool qt_world_is_stuck_(size_t embedded, bool strict)
+bool qt_world_is_stuck_(size_t embedded, size_t excused, bool strict)
 {
     qt_world_lock_();
     /* Counted first: a thread that is missing has done all its waking already. */
@@ -60,7 +62,7 @@ bool qt_world_is_stuck_(size_t embedded, bool strict)
         harmless_embedded += sleeper->embedded;
     }
     qt_world_unlock_();
-    return stuck && harmless >= total && harmless_embedded >= embedded;
+    return stuck && harmless + excused >= total && harmless_embedded >= embedded;
 }
 
 /* As with pthreads, the child has only the thread that forked. The new epoch makes the handles of
