@@ -82,7 +82,11 @@ extension = Extension(
     depends=[str(path) for path in sorted(CSRC.rglob("*")) if path.is_file()],
     include_dirs=[str(CSRC / "include"), str(CSRC)],
     extra_compile_args=["-std=c11", "-fvisibility=hidden", "-fno-plt"],
-    extra_link_args=["-pthread", f"-Wl,--version-script={CSRC / 'cffi' / 'exports.map'}"],
+    extra_link_args=[
+        "-pthread",
+        "-Wl,-Bsymbolic",
+        f"-Wl,--version-script={CSRC / 'cffi' / 'exports.map'}",
+    ],
     libraries=["dl", "m"],
 )
 setup(ext_modules=[extension], cmdclass={"build_ext": BuildExt})

@@ -1,0 +1,256 @@
+/* Taking turns. A thread that blocks or ends switches straight to the next one. The fiber that
+ * called run, the loop, gets a turn only to sleep, or for what cannot be done in mid-switch. */
+#include "python/threads.h"
+
+#include "python/stack.h"
+
+/* The fiber that stands for whoever has the turn. */
+static Fiber *rightful_fiber(Run *run)
+{
+    return !run->turn ? run->loop : run->current ? run->turn->root : run->turn->parked_in;
+}
+
+/* A fiber of `self`, or of the loop for null, has been resumed with `value`, by us or by anyone.
+ * Out of turn it passes control back with an error, for as often as it takes. */
+static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, PyObject *value)
+{
+    for (;;) {
+        Py_XDECREF(value);
+        PyObject *cause = interp_take_error();
+        if (run->turn == self) {
+            Py_XDECREF(cause);
+            return;
+        }
+        PyErr_Format(SwitchError, "cannot switch to %R: qt.threads decides when it runs",
+                     run->home->current);
+        PyObject *error = interp_take_error();
+        PyException_SetCause(error, cause);
+        Fiber *back = rightful_fiber(run);
+        if (fiber_ready(back) < 0)
+            Py_FatalError("qt.threads cannot return from a switch to a thread that is waiting");
+        interp_put_error(error);
+        value = fiber_resume((Fiber *)Py_NewRef(back), NULL, NULL, 0);
+    }
+}
+
+static inline void await_turn(Run *run, Thread *self, PyObject *value)
+{
+    if (likely(run->turn == self && value == Py_None))
+        Py_DECREF(value);
+    else
+        refuse_until_turn(run, self, value);
+}
+
+static const fiber_kind_t thread_kind;
+
+static int make_fiber(Run *run, Thread *thread)
+{
+    int collecting = PyGC_Disable(); /* a finalizer must not run here */
+    Fiber *fiber = fiber_new(&thread_kind, NULL, run->loop);
+    if (collecting)
+        PyGC_Enable();
+    if (!fiber)
+        return -1;
+    fiber->stack_size = thread->stack_size;
+    if (fiber_prepare(fiber) < 0) {
+        Py_DECREF(fiber);
+        return -1;
+    }
+    fiber->data = Py_NewRef(thread);
+    fiber->name = Py_XNewRef(thread->name);
+    fiber->interp.context = thread->context;
+    thread->context = NULL;
+    thread->root = fiber;
+    thread->parked_in = (Fiber *)Py_NewRef(fiber);
+    return 0;
+}
+
+/* On failure the thread cannot run, and `exception` says why. */
+static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
+{
+    if (!thread->root ? make_fiber(run, thread) == 0 && home_may_switch(run->home) == 0
+                      : fiber_ready(thread->parked_in) == 0)
+        return 0;
+    thread->exception = interp_take_error();
+    return -1;
+}
+
+/* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a new
+ * reference to the fiber to resume. */
+static inline Fiber *pass_turn(Run *run, qt_task_t *task)
+{
+    Home *home = run->home;
+    run->current = NULL;
+    if (likely(task && task->block == thread_block)) {
+        Thread *thread = thread_of(task);
+        Fiber *fiber = thread->parked_in;
+        if (likely(fiber && !(home->care | fiber->care | home->current->care)) ||
+            ready_with_care(run, thread) == 0) {
+            run->turn = thread;
+            return (Fiber *)Py_NewRef(thread->parked_in);
+        }
+    }
+    run->turn = NULL;
+    run->errand = task;
+    /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
+    if (home->current != run->loop && fiber_ready(run->loop) < 0)
+        Py_FatalError("qt.threads cannot switch to the fiber that called run");
+    return (Fiber *)Py_NewRef(run->loop);
+}
+
+static inline qt_task_t *next_task(Run *run)
+{
+    qt_host_gather(&run->host);
+    return qt_host_pop(&run->host);
+}
+
+static inline void take_turn(Run *run, Thread *self)
+{
+    run->current = self;
+    QT_POKE(self->task.active, true);
+}
+
+/* Returns when the caller has been queued and its turn has come. */
+static inline void suspend(Thread *self)
+{
+    Run *run = self->run;
+    qt_task_t *task = next_task(run);
+    if (task == &self->task)
+        return;
+    Fiber *earlier = NULL;
+    if (unlikely(self->parked_in != run->home->current)) {
+        earlier = self->parked_in;
+        self->parked_in = (Fiber *)Py_NewRef(run->home->current);
+    }
+    QT_POKE(self->task.active, false);
+    await_turn(run, self, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+    if (unlikely(earlier)) /* the root again; the other is running, so this frees nothing */
+        Py_SETREF(self->parked_in, earlier);
+    take_turn(run, self);
+}
+
+void thread_block(qt_task_t *task, qt_time_t deadline)
+{
+    Thread *self = thread_of(task);
+    if (unlikely(self->timed = deadline != QT_FOREVER))
+        qt_timer_start_(&task->host->reactor, task, deadline);
+    suspend(self);
+    if (unlikely(self->timed))
+        qt_timer_stop_(&task->host->reactor, task);
+    self->timed = false;
+}
+
+void thread_yield(Thread *self)
+{
+    qt_host_t *host = self->task.host;
+    qt_host_gather(host); /* first, so that what is due goes ahead of us */
+    qt_runq_push(&host->queue, &self->task);
+    suspend(self);
+}
+
+/* A thread's life on its own fiber. */
+
+static PyObject *run_thread(Fiber *fiber, PyObject *Py_UNUSED(value))
+{
+    Thread *self = (Thread *)fiber->data;
+    Run *run = self->run;
+    take_turn(run, self);
+    PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL : thread_call(self);
+    if (unlikely(run->turn != self)) {
+        /* The thread is waiting in a fiber that it started, and somebody else resumed this one. */
+        PyObject *error = interp_take_error();
+        refuse_until_turn(run, self, NULL);
+        interp_put_error(error);
+    }
+    thread_end(self, value);
+    Py_RETURN_NONE;
+}
+
+static Fiber *leave_thread(Fiber *fiber, PyObject **Py_UNUSED(result))
+{
+    Thread *self = (Thread *)fiber->data;
+    Run *run = self->run;
+    Py_CLEAR(self->root); /* the fiber is running, so these are not the last references */
+    Py_CLEAR(self->parked_in);
+    return pass_turn(run, next_task(run));
+}
+
+static const fiber_kind_t thread_kind = {.run = run_thread, .leave = leave_thread};
+
+/* The loop. */
+
+static void end_native(Thread *thread)
+{
+    void *result;
+    int error = qt_thread_join(thread->handle, &result, QT_NOWAIT);
+    if (error == ENOMEM)
+        PyErr_Format(PyExc_MemoryError, "no memory for the stack of %R", thread);
+    else if (error)
+        PyErr_Format(PyExc_RuntimeError, "C code has joined or detached %R", thread);
+    thread_end(thread, error ? NULL : PyLong_FromSsize_t((intptr_t)result));
+}
+
+static void end_unrunnable(Thread *thread)
+{
+    PyObject *exception = thread->exception;
+    thread->exception = NULL;
+    if (thread->root) { /* it is in the middle of a wait, and queues may point into it for good */
+        Py_INCREF(thread);
+        if (thread->timed)
+            qt_timer_stop_(&thread->run->host.reactor, &thread->task);
+    }
+    interp_put_error(exception);
+    thread_end(thread, NULL);
+}
+
+/* Returns false if nothing happened for a while. */
+static bool idle(Run *run)
+{
+    qt_host_t *host = &run->host;
+    bool helpless = !QT_PEEK(host->reactor.pending);
+    qt_time_t patience = helpless ? qt_next_patience(run->patience) : QT_SIGNAL_PERIOD;
+    qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
+    qt_host_drowse_(host);
+    PyThreadState *state = PyEval_SaveThread();
+    qt_host_sleep_(host, deadline);
+    PyEval_RestoreThread(state);
+    if (QT_PEEK(host->queue.length) || !qt_inbox_empty(&host->inbox))
+        return true;
+    run->patience = helpless ? patience : 0;
+    return false;
+}
+
+PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
+{
+    if (run != this_run || run->home->current != run->loop || run->turn)
+        return PyErr_Format(PyExc_RuntimeError, "only the caller of run can drive it");
+    if (home_may_switch(run->home) < 0)
+        return NULL;
+    for (;;) {
+        qt_task_t *task = next_task(run);
+        if (!task) {
+            if (PyErr_CheckSignals() < 0)
+                return NULL;
+            /* A handler may have woken a thread. */
+            if (!QT_PEEK(run->host.queue.length) && !idle(run))
+                Py_RETURN_FALSE;
+            continue;
+        }
+        run->patience = 0;
+        await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+        task = run->errand;
+        run->errand = NULL;
+        if (task == &run->news)
+            break;
+        if (task && thread_of(task)->kind == THREAD_NATIVE)
+            end_native(thread_of(task));
+        else if (task)
+            end_unrunnable(thread_of(task));
+    }
+    run->has_news = false;
+    if (!run->alarm)
+        Py_RETURN_TRUE;
+    interp_put_error(run->alarm);
+    run->alarm = NULL;
+    return NULL;
+}

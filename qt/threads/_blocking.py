@@ -1,0 +1,106 @@
+"""The OS threads that a run starts: for bound threads, and for calls that block in the kernel."""
+
+import contextvars
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar, TypeVarTuple
+
+from qt.threads._scheduler import Channel, Event, Semaphore, current
+from qt.threads._support import GRACE, countdown
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+MOST_BUSY = 512
+MOST_IDLE = 8
+
+
+class Call(Generic[T]):
+    result: T
+
+    def __init__(self, fn: Callable[..., T], args: tuple[Any, ...]) -> None:
+        self.fn, self.args = fn, args
+        self.context = contextvars.copy_context()
+        self.exception: BaseException | None = None
+        self.done = Event()
+
+    def perform(self) -> None:
+        try:
+            self.result = self.context.run(self.fn, *self.args)
+        except BaseException as exception:
+            self.exception = exception
+
+
+class Helpers:
+    """An idle helper waits on a channel, so it does not hide a deadlock."""
+
+    def __init__(self) -> None:
+        self._room = Semaphore(MOST_BUSY)
+        self._calls: Channel[Call[Any]] = Channel(MOST_BUSY)
+        self._idle = Semaphore(0)
+        self._started: dict[threading.Thread, None] = {}
+        self._in_call: set[threading.Thread] = set()
+
+    def start(self, target: Callable[[], None], name: str, stack_size: int = 0) -> None:
+        if len(self._started) % 64 == 63:
+            for old in list(self._started):
+                if old.ident and not old.is_alive():
+                    self._started.pop(old, None)
+        thread = threading.Thread(target=target, name=name, daemon=True)
+        if stack_size:
+            usual = threading.stack_size(max(stack_size, 256 << 10))
+        try:
+            thread.start()
+        finally:
+            if stack_size:
+                threading.stack_size(usual)
+        self._started[thread] = None
+
+    def _serve(self) -> None:
+        thread = threading.current_thread()
+        for call in self._calls:
+            self._in_call.add(thread)
+            call.perform()
+            self._in_call.discard(thread)
+            stays = self._idle.value < MOST_IDLE
+            if stays:
+                self._idle.release()
+            self._room.release()
+            call.done.set()
+            del call
+            if not stays:
+                break
+
+    def submit(self, call: Call[Any]) -> None:
+        self._room.acquire()
+        try:
+            if not self._idle.acquire(blocking=False):
+                self.start(self._serve, "qt-blocking")
+            self._calls.send(call, timeout=0)
+        except BaseException:
+            self._room.release()
+            raise
+
+    def close(self, *, wait: bool) -> None:
+        """Nobody waits for a call whose caller was cancelled."""
+        self._calls.close()
+        left = countdown(GRACE if wait else 0)
+        for thread in list(self._started):
+            if thread not in self._in_call:
+                thread.join(left())
+
+
+def blocking(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
+    """Call fn(*args) on another OS thread, and block only this thread until it returns."""
+    run = current()._run
+    if not run or not (helpers := run.helpers):
+        return fn(*args)
+    call = Call(fn, args)
+    helpers.submit(call)
+    call.done.wait()
+    if call.exception is None:
+        return call.result
+    try:
+        raise call.exception
+    finally:
+        del call  # or the traceback would be part of a cycle

@@ -1,0 +1,144 @@
+"""Threads that cannot outlive a block."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, TypeVarTuple, final
+
+from qt._glue import FiberExit
+from qt.threads._native import spawn_native
+from qt.threads._scheduler import Thread, current, spawn
+from qt.threads._support import GRACE, Cancelled, countdown, is_from_join
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+_URGENT = KeyboardInterrupt | SystemExit
+
+
+@final
+class Group:
+    """A context manager that waits for the threads spawned through it.
+
+    If one of them fails, or the block does, the rest are cancelled, and every failure is raised in
+    one ExceptionGroup.
+    """
+
+    __module__ = "qt.threads"
+
+    def __init__(self) -> None:
+        self._owner: Thread[Any] | None = None
+        self._children: dict[Thread[Any], None] = {}
+        self._failures: list[BaseException] = []
+        self._cancellation: Cancelled | None = None  # what interrupts the block
+        self._in_block = self._open = False
+
+    def spawn(self, fn: Callable[[*Ts], T], /, *args: *Ts, **options: Any) -> Thread[T]:
+        """threads.spawn, for a thread of this group."""
+        self._check_open()
+        return self._adopt(spawn(fn, *args, **options))
+
+    def spawn_native(self, function: object, pointer: object = None, **options: Any) -> Thread[int]:
+        """threads.spawn_native, for a thread of this group."""
+        self._check_open()
+        return self._adopt(spawn_native(function, pointer, **options))
+
+    def cancel(self) -> None:
+        """Cancel the group's threads and its block. That alone raises nothing outside it."""
+        if self._cancellation:
+            return
+        self._cancellation = Cancelled("by its group")
+        for child in list(self._children):
+            child.cancel()
+        if self._owner and self._in_block:
+            self._owner._interrupt(self._cancellation)
+            if not self._in_block:  # the owner is on another OS thread, and has just left it
+                self._owner._withdraw(self._cancellation)
+
+    def _check_open(self) -> None:
+        if not self._open:
+            raise RuntimeError("a Group can spawn only until its `with` block has been left")
+
+    def _adopt(self, child: Thread[T]) -> Thread[T]:
+        self._children[child] = None
+        if self._cancellation:
+            child.cancel()
+        child._on_end(self._settle)
+        return child
+
+    def _settle(self, child: Thread[Any]) -> None:
+        """Called when a child ends, and again by the owner, should Ctrl-C have cut that short."""
+        failure = child._take_failure()
+        if failure is not None:
+            self._record(failure)
+        self._children.pop(child, None)
+
+    def _record(self, failure: BaseException) -> None:
+        self._failures.append(failure)
+        self.cancel()
+
+    def __enter__(self) -> Self:
+        if self._owner:
+            raise RuntimeError("a Group can be entered only once")
+        self._owner = current()
+        self._in_block = self._open = True
+        return self
+
+    def _wait(self, interruptions: list[BaseException]) -> None:
+        """Whatever interrupts the wait cancels the children, and is kept for afterwards."""
+        patience = countdown(None)
+        while self._children:
+            for child in list(self._children):
+                if patience() is None and any(isinstance(i, _URGENT) for i in interruptions):
+                    patience = countdown(GRACE)
+                try:
+                    child._wait(None if child._is_hosted else patience())
+                except TimeoutError:
+                    self._children.pop(child, None)
+                except RuntimeError:  # this is no place to block
+                    self.cancel()
+                    raise
+                except BaseException as interruption:
+                    if interruption is not self._cancellation:
+                        interruptions.append(interruption)
+                    self.cancel()
+                else:
+                    if child in self._children:
+                        self._settle(child)
+
+    def __exit__(self, kind: object, exception: BaseException | None, traceback: object) -> bool:
+        owner = self._owner
+        if not owner:
+            raise RuntimeError("the Group has not been entered")
+        self._in_block = False
+        interruptions: list[BaseException] = []
+        if self._cancellation:
+            owner._withdraw(self._cancellation)
+        if exception is not None and exception is not self._cancellation:
+            if self._cancellation and is_from_join(exception):
+                pass  # the block joined a child that the group had cancelled
+            elif isinstance(exception, _URGENT | GeneratorExit | FiberExit | Cancelled):
+                interruptions.append(exception)
+                self.cancel()
+            else:
+                self._record(exception)
+        try:
+            self._wait(interruptions)
+        finally:
+            self._open = False
+        failures = list({id(failure): failure for failure in self._failures}.values())
+        self._failures = []
+        group = BaseExceptionGroup("threads of a Group failed", failures) if failures else None
+
+        # Only one exception can be raised. The other interruptions wait for the next blocking call.
+        first = next((i for i in interruptions if not isinstance(i, Cancelled)), None)
+        if first is None and group is None and interruptions:
+            first = interruptions[0]
+        for interruption in interruptions:
+            if interruption is not first and not is_from_join(interruption):
+                owner._interrupt(interruption)
+        if first is not None and group is not None:
+            raise first from group
+        if first is not None and first is not exception:
+            raise first
+        if group is not None:
+            raise group from None
+        return first is None

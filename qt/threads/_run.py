@@ -1,0 +1,109 @@
+"""threads.run: when it ends, and what it does about failure."""
+
+import operator
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, TypeVarTuple
+
+from qt.threads import _deadlock, _pool
+from qt.threads._scheduler import Run, Thread, after_fork, spawn
+from qt.threads._support import GRACE, countdown
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+# Threads that are still deadlocked after this many cancellations are left as they are.
+MOST_DEADLOCKS = 16
+
+os.register_at_fork(after_in_child=after_fork)
+
+
+class _Supervisor:
+    """Runs between the turns of threads, whenever one that matters ends or all are idle."""
+
+    def __init__(self, scheduler: Run, main: Thread[Any]) -> None:
+        self.scheduler, self.main = scheduler, main
+        self.error: BaseException | None = None  # what run raises, whatever becomes of main
+        self.unwinding = self.given_up = False
+        self.deadlocks = 0
+        self.patience: Callable[[], float | None] | None = None  # set by Ctrl-C
+
+    def supervise(self) -> None:
+        while not self.given_up:
+            try:
+                while not self.given_up and not self.scheduler.empty:
+                    self.step()
+                return
+            except BaseException as exception:
+                self.on_alarm(exception)
+
+    def unwind(self, cause: BaseException | None) -> None:
+        self.unwinding = True
+        if isinstance(cause, KeyboardInterrupt | SystemExit):
+            self.patience = countdown(GRACE)
+        self.scheduler.unwind()
+
+    def step(self) -> None:
+        if not self.unwinding and self.main._exception is not None:
+            self.unwind(self.main._exception)
+        elif not self.scheduler.essential:
+            self.unwind(None)
+        if self.scheduler.drive():
+            return
+        if _deadlock.is_deadlocked(self.scheduler):
+            self.on_deadlock()
+        elif self.patience and (self.patience() or 0) <= 0:
+            self.given_up = not any(thread._is_hosted for thread in self.scheduler.threads())
+
+    def on_deadlock(self) -> None:
+        if self.error is None and self.main._exception is None:
+            self.error = _deadlock.report(self.scheduler)
+        self.deadlocks += 1
+        self.given_up = self.deadlocks > MOST_DEADLOCKS
+        if not self.given_up:
+            self.unwind(None)
+
+    def on_alarm(self, exception: BaseException) -> None:
+        """A signal handler has raised it while no thread was running, or main was not there."""
+        if not self.unwinding and self.main.state != "zombie":
+            self.main._interrupt(exception)
+            return
+        self.given_up = self.patience is not None or isinstance(exception, MemoryError)
+        self.error = exception
+        self.unwind(exception)
+
+
+def _seed_from_environment() -> int | None:
+    text = os.environ.get("QUICKTHREADS_SEED")
+    try:
+        return int(text) if text else None
+    except ValueError:
+        raise ValueError(f"QUICKTHREADS_SEED must be an integer, not {text!r}") from None
+
+
+def run(
+    main: Callable[[*Ts], T], /, *args: *Ts, workers: int | None = None, seed: int | None = None
+) -> T:
+    """Run main(*args) as a thread, wait for every thread but daemons, and return main's result.
+
+    `workers` is how many C threads should run at once. A `seed` shuffles the order in which
+    runnable threads of equal priority take their turns.
+    """
+    seed = _seed_from_environment() if seed is None else operator.index(seed)
+    scheduler = Run()
+    try:
+        scheduler.open(seed)
+        with _pool.configured(workers, seed):
+            thread = spawn(main, *args, name="main")
+            supervisor = _Supervisor(scheduler, thread)
+            supervisor.supervise()
+        if supervisor.error is not None:
+            raise supervisor.error
+        return thread.join(0)
+    finally:
+        helpers, tidy = scheduler.helpers if scheduler.has_helpers else None, scheduler.empty
+        try:
+            scheduler.close()
+        finally:
+            if helpers:
+                helpers.close(wait=tidy)

@@ -1,0 +1,214 @@
+"""Sockets that block only the calling thread."""
+
+from __future__ import annotations
+
+import errno
+import os
+import socket
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from qt.threads._blocking import blocking
+from qt.threads._scheduler import Descriptor, forget_fd, sleep
+from qt.threads._support import countdown
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
+T = TypeVar("T")
+
+_Base = socket.socket
+_DONTWAIT, _WAITALL, _PEEK = int(socket.MSG_DONTWAIT), int(socket.MSG_WAITALL), int(socket.MSG_PEEK)
+
+
+def close_fd(fd: int) -> None:
+    """os.close, which also wakes the descriptor's waiters at once with OSError(EBADF)."""
+    forget_fd(fd)
+    os.close(fd)
+
+
+class Socket(socket.socket):
+    """A socket.socket whose blocking methods let other threads run.
+
+    The descriptor is always non-blocking. The timeout is kept here, and means what it usually does.
+    """
+
+    __module__ = "qt.threads"
+    __slots__ = ("_descriptor", "_timeout")
+
+    def __init__(
+        self, family: int = -1, type: int = -1, proto: int = -1, fileno: int | None = None
+    ) -> None:
+        self._descriptor = Descriptor(-1)
+        super().__init__(family, type, proto, fileno)
+        self._timeout = super().gettimeout()
+        super().setblocking(False)
+        self._descriptor = Descriptor(self.fileno())
+
+    @classmethod
+    def wrap(cls, sock: socket.socket) -> Self:
+        """Take over the descriptor and the timeout of an ordinary socket, which is left closed."""
+        if hasattr(sock, "do_handshake"):
+            raise TypeError("cannot wrap a TLS socket: its traffic would go out unencrypted")
+        timeout = sock.gettimeout()
+        self = cls(sock.family, sock.type, sock.proto, sock.detach())
+        self._timeout = timeout
+        return self
+
+    @classmethod
+    def pair(
+        cls, family: int = socket.AF_UNIX, type: int = socket.SOCK_STREAM
+    ) -> tuple[Self, Self]:
+        """Two connected sockets, as from socket.socketpair."""
+        first, second = socket.socketpair(family, type)
+        return cls.wrap(first), cls.wrap(second)
+
+    def _real_close(self, *args: Any) -> None:
+        """socket.close comes here once no file from makefile is left."""
+        self._descriptor.forget()
+        super()._real_close(*args)  # type: ignore[misc]
+
+    def detach(self) -> int:
+        self._descriptor.forget()
+        return super().detach()
+
+    def settimeout(self, value: float | None, /) -> None:
+        if value is not None and not float(+value) >= 0:
+            raise ValueError("Timeout value out of range")
+        self._timeout = None if value is None else float(value)
+
+    def gettimeout(self) -> float | None:
+        return self._timeout
+
+    @property
+    def timeout(self) -> float | None:
+        return self._timeout
+
+    def setblocking(self, flag: bool, /) -> None:
+        self._timeout = None if flag else 0.0
+
+    def getblocking(self) -> bool:
+        return self._timeout != 0
+
+    def _retry(self, writing: bool, flags: int, method: Callable[..., T], *args: Any) -> T:
+        if self._timeout == 0 or flags & _DONTWAIT:
+            return method(self, *args)
+        self._descriptor.begin()
+        left = countdown(self._timeout)
+        while True:
+            try:
+                return method(self, *args)
+            except BlockingIOError:
+                pass
+            self._descriptor.wait(writing, left())
+
+    def _resolved(self, address: Any) -> Any:
+        """Looking up a name can take seconds, so it is done on another OS thread."""
+        if self.family not in (socket.AF_INET, socket.AF_INET6) or not isinstance(address, tuple):
+            return address
+        if not address or not isinstance(host := address[0], str) or host in ("", "<broadcast>"):
+            return address
+        try:
+            socket.inet_pton(self.family, host)
+        except OSError:
+            found = blocking(socket.getaddrinfo, host, None, self.family, self.type)[0][4]
+            return (found[0], *address[1:2], *(address[2:] or found[2:]))
+        return address
+
+    def bind(self, address: Any, /) -> None:
+        super().bind(self._resolved(address))
+
+    def accept(self) -> tuple[Socket, Any]:
+        fd, address = self._retry(False, 0, _Base._accept)  # type: ignore[attr-defined]
+        return Socket(self.family, self.type, self.proto, fd), address
+
+    def _connect(self, address: Any) -> int:
+        address = self._resolved(address)
+        if self._timeout == 0:
+            return super().connect_ex(address)
+        self._descriptor.begin()
+        left = countdown(self._timeout)
+        # Linux reports how an attempt went to the next call of connect.
+        while (code := super().connect_ex(address)) in _UNFINISHED:
+            if code != errno.EAGAIN:
+                self._descriptor.wait(True, left())
+            elif self.family != socket.AF_UNIX:
+                break
+            elif (seconds := left()) is not None and seconds <= 0:
+                raise TimeoutError("timed out")
+            else:
+                sleep(0.005)  # the listener's backlog is full, and no event tells when it is not
+        return code
+
+    def connect(self, address: Any, /) -> None:
+        if code := self._connect(address):
+            raise OSError(code, os.strerror(code))
+
+    def connect_ex(self, address: Any, /) -> int:
+        try:
+            return self._connect(address)
+        except TimeoutError:
+            return errno.EAGAIN
+
+    def _fills(self, flags: int) -> bool:
+        """The kernel ignores MSG_WAITALL on a non-blocking socket."""
+        return (
+            flags & (_WAITALL | _PEEK | _DONTWAIT) == _WAITALL
+            and self._timeout is None
+            and self.type == socket.SOCK_STREAM
+        )
+
+    def recv(self, bufsize: int, flags: int = 0, /) -> bytes:
+        if flags and self._fills(flags):
+            buffer = bytearray(bufsize)
+            return bytes(buffer[: self.recv_into(buffer, 0, flags)])
+        return self._descriptor.recv(bufsize, flags, self._timeout)
+
+    def recv_into(self, buffer: WriteableBuffer, nbytes: int = 0, flags: int = 0) -> int:
+        count = total = self._retry(False, flags, _Base.recv_into, buffer, nbytes, flags)
+        if flags and self._fills(flags):
+            view = memoryview(buffer).cast("B")[: nbytes or None]
+            while count and total < len(view):
+                count = self._retry(False, flags, _Base.recv_into, view[total:], 0, flags)
+                total += count
+        return total
+
+    def recvfrom(self, bufsize: int, flags: int = 0, /) -> tuple[bytes, Any]:
+        return self._retry(False, flags, _Base.recvfrom, bufsize, flags)
+
+    def recvfrom_into(
+        self, buffer: WriteableBuffer, nbytes: int = 0, flags: int = 0
+    ) -> tuple[int, Any]:
+        return self._retry(False, flags, _Base.recvfrom_into, buffer, nbytes, flags)
+
+    def recvmsg(self, bufsize: int, ancbufsize: int = 0, flags: int = 0, /) -> Any:
+        return self._retry(False, flags, _Base.recvmsg, bufsize, ancbufsize, flags)
+
+    def recvmsg_into(self, buffers: Any, ancbufsize: int = 0, flags: int = 0, /) -> Any:
+        return self._retry(False, flags, _Base.recvmsg_into, list(buffers), ancbufsize, flags)
+
+    def send(self, data: ReadableBuffer, flags: int = 0, /) -> int:
+        return self._descriptor.send(data, flags, self._timeout)
+
+    def sendall(self, data: ReadableBuffer, flags: int = 0, /) -> None:
+        self._descriptor.sendall(data, flags, self._timeout)
+
+    def sendto(self, data: ReadableBuffer, /, *args: Any) -> int:
+        flags = args[0] if len(args) == 2 else 0
+        return self._retry(
+            True, flags, _Base.sendto, data, *args[:-1], *map(self._resolved, args[-1:])
+        )
+
+    def sendmsg(
+        self, buffers: Any, ancdata: Any = (), flags: int = 0, address: Any = None, /
+    ) -> int:
+        arguments = list(buffers), list(ancdata), flags, self._resolved(address)
+        return self._retry(True, flags, _Base.sendmsg, *arguments)
+
+    def sendfile(self, file: Any, offset: int = 0, count: int | None = None) -> int:
+        """By way of send: the zero-copy version waits in a selector of its own."""
+        sent: int = self._sendfile_use_send(file, offset, count)  # type: ignore[attr-defined]
+        return sent
+
+
+_UNFINISHED = errno.EINPROGRESS, errno.EALREADY, errno.EAGAIN

@@ -1,0 +1,125 @@
+"""The parts of the extension module that are better said in Python. The C code calls them by name.
+
+It is imported while that module is being set up, so it can import the rest only when called.
+"""
+
+from __future__ import annotations
+
+import operator
+import threading
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from qt import _glue
+from qt._clib import ffi
+
+if TYPE_CHECKING:
+    from qt.threads._blocking import Helpers
+    from qt.threads._scheduler import Channel, Condition, RWLock, Thread
+
+T = TypeVar("T")
+
+# How long Ctrl-C waits for a C or bound thread that does not notice its cancellation, in seconds.
+GRACE = 0.5
+
+
+class Cancelled(BaseException):
+    """Raised by a blocking call in a thread that has been cancelled."""
+
+    __module__ = "qt.threads"
+
+
+class ChannelClosed(Exception):
+    """A channel is closed and, for a receiver, empty."""
+
+    __module__ = "qt.threads"
+
+    @property
+    def channel(self) -> Channel[Any]:
+        """The channel, which a caller of select needs to be told."""
+        channel: Channel[Any] = self.args[0]
+        return channel
+
+    def __str__(self) -> str:
+        return "the channel is closed"
+
+
+class Deadlock(RuntimeError):
+    """No thread can ever wake. The message says who waits on what."""
+
+    __module__ = "qt.threads"
+
+
+def cancelled_for_joiner(thread: Thread[Any]) -> Cancelled:
+    """A new exception, so that it cannot be taken for the joiner's own cancellation."""
+    exception = Cancelled(f"{thread!r} was cancelled")
+    exception.__cause__ = thread._exception
+    vars(exception)["_from_join"] = True
+    return exception
+
+
+def is_from_join(exception: BaseException) -> bool:
+    return "_from_join" in vars(exception)
+
+
+class Holding:
+    """What RWLock.read and RWLock.write return."""
+
+    def __init__(self, lock: RWLock, mode: str) -> None:
+        self._acquire = getattr(lock, f"acquire_{mode}")
+        self._release = getattr(lock, f"release_{mode}")
+
+    def __enter__(self) -> None:
+        self._acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._release()
+
+
+def countdown(seconds: float | None) -> Callable[[], float | None]:
+    """A function that gives the time left."""
+    if seconds is None:
+        return lambda: None
+    end = time.monotonic() + seconds
+    return lambda: end - time.monotonic()
+
+
+def wait_for(condition: Condition, predicate: Callable[[], T], timeout: float | None) -> T:
+    left = countdown(timeout)
+    while not (result := predicate()):
+        if not condition.wait(left()):
+            return predicate()
+    return result
+
+
+def expire(thread: Thread[Any]) -> BaseException:
+    from qt.threads._timeout import expire_earliest
+
+    return expire_earliest(thread)
+
+
+def new_helpers() -> Helpers:
+    from qt.threads._blocking import Helpers
+
+    return Helpers()
+
+
+def start_bound(thread: Thread[Any], stack_size: int) -> None:
+    assert thread._run and thread._run.helpers
+    thread._run.helpers.start(thread._run_bound, thread.name or "qt-bound", stack_size)
+
+
+def main_ident() -> int | None:
+    return threading.main_thread().ident
+
+
+def pointer_to(shared: Channel[Any], c_type: str) -> object:
+    """A cffi pointer that keeps the object alive."""
+    return ffi.gc(ffi.cast(c_type, shared.address), lambda _: shared)
+
+
+def word(value: Any) -> int:
+    if value is None:
+        return 0
+    return _glue.word(operator.index(value) if hasattr(value, "__index__") else value)
