@@ -1,0 +1,40 @@
+/* Load for an echo server on the loopback port in argv[1]. Each connection keeps one small request
+ * in flight. Prints the requests per second of the best interval. */
+#define _GNU_SOURCE
+#include "bench.h"
+
+#include <netinet/in.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum { CONNECTIONS = 100, SIZE = 64, SWEEPS = 100, INTERVALS = 10 };
+
+int main(int argc, char **argv)
+{
+    int sockets[CONNECTIONS];
+    char message[SIZE] = {0};
+    struct sockaddr_in server = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    server.sin_port = htons(argc > 1 ? (uint16_t)atoi(argv[1]) : 0);
+    for (int i = 0; i < CONNECTIONS; i++) {
+        sockets[i] = socket(AF_INET, SOCK_STREAM, 0);
+        if (connect(sockets[i], (struct sockaddr *)&server, sizeof server) < 0 ||
+            send(sockets[i], message, SIZE, 0) != SIZE)
+            return 1;
+    }
+    double best = 0;
+    for (int interval = 0; interval < INTERVALS; interval++) {
+        double start = now_ns();
+        for (int i = 0; i < SWEEPS * CONNECTIONS; i++)
+            if (recv(sockets[i % CONNECTIONS], message, SIZE, MSG_WAITALL) != SIZE ||
+                send(sockets[i % CONNECTIONS], message, SIZE, 0) != SIZE)
+                return 1;
+        double rate = SWEEPS * CONNECTIONS * 1e9 / (now_ns() - start);
+        best = rate > best ? rate : best;
+    }
+    for (int i = 0; i < CONNECTIONS; i++) /* so that closing does not reset the connection */
+        if (recv(sockets[i], message, SIZE, MSG_WAITALL) != SIZE)
+            return 1;
+    printf("%f\n", best);
+    return 0;
+}

@@ -1,0 +1,186 @@
+"""qt.threads against runloom, gevent and asyncio, and the C scheduler against Go.
+
+runloom needs CPython 3.12 or later. It is called through its C module, which is its fastest way.
+"""
+
+import asyncio
+import math
+import os
+import subprocess
+import sys
+from functools import partial
+from itertools import repeat
+from pathlib import Path
+
+import gevent
+import gevent.queue
+import pytest
+
+from qt import threads
+from tests.toolchain import HOST, need
+
+HERE = Path(__file__).parent
+LAYERS = ("arch", "stack", "threads")
+N, BATCH = 10_000, 100
+
+
+class Ours:
+    spawn, pause, channel = threads.spawn, threads.yield_now, threads.Channel
+    run = staticmethod(threads.run)
+
+
+class Gevent:
+    spawn, pause = gevent.spawn, gevent.sleep
+
+    class channel(gevent.queue.Channel):
+        send, recv = gevent.queue.Channel.put, gevent.queue.Channel.get
+
+    def run(main):
+        gevent.spawn(main)
+        gevent.wait()
+
+
+def package(who):
+    if who != "runloom":
+        return {"qt": Ours, "gevent": Gevent}[who]
+    runloom = pytest.importorskip("runloom_c")
+
+    class Runloom:
+        spawn, pause, channel = runloom.fiber, runloom.sched_yield, runloom.Chan
+
+        def run(main):
+            runloom.fiber(main)
+            runloom.run()
+
+    return Runloom
+
+
+def in_turn(api):
+    def pause_often(pause=api.pause):
+        for _ in repeat(None, N // 2):
+            pause()
+
+    api.spawn(pause_often)
+    pause_often()
+
+
+def spawning(api):
+    """In batches, which suits every peer better than one at a time or all at once."""
+    spawn, finished = api.spawn, []
+
+    def finish():
+        finished.append(None)
+
+    for _ in repeat(None, N // BATCH):
+        for _ in repeat(None, BATCH):
+            spawn(finish)
+        while len(finished) < BATCH:
+            api.pause()
+        finished.clear()
+
+
+def ping_pong(api):
+    there, back = api.channel(), api.channel()
+
+    def pong():
+        for _ in repeat(None, N):
+            back.send(there.recv())
+
+    api.spawn(pong)
+    for _ in repeat(None, N):
+        there.send(1)
+        back.recv()
+
+
+async def in_turn_async():
+    async def pause_often():
+        for _ in repeat(None, N // 2):
+            await asyncio.sleep(0)
+
+    await asyncio.gather(pause_often(), pause_often())
+
+
+async def spawning_async():
+    spawn, finished = asyncio.get_running_loop().create_task, []
+
+    async def finish():
+        finished.append(None)
+
+    for _ in repeat(None, N // BATCH):
+        for _ in repeat(None, BATCH):
+            spawn(finish())
+        while len(finished) < BATCH:
+            await asyncio.sleep(0)
+        finished.clear()
+
+
+async def ping_pong_async():
+    there, back = asyncio.Queue(), asyncio.Queue()
+
+    async def pong():
+        for _ in repeat(None, N):
+            back.put_nowait(await there.get())
+
+    task = asyncio.create_task(pong())
+    for _ in repeat(None, N):
+        there.put_nowait(1)
+        await back.get()
+    await task
+
+
+ROWS = {
+    "Python yield": (in_turn, in_turn_async),
+    "Python spawn and finish": (spawning, spawning_async),
+    "Python channel round trip": (ping_pong, ping_pong_async),
+}
+
+
+@pytest.mark.parametrize("who", ["qt", "runloom", "gevent", "asyncio"])
+@pytest.mark.parametrize("row", ROWS)
+def test_python(measure, row, who):
+    plain, asynchronous = ROWS[row]
+    if who == "asyncio":
+        measure(row, who, lambda: asyncio.run(asynchronous()), N, rounds=5)
+    else:
+        api = package(who)
+        run = partial(api.run, partial(plain, api))
+        target = 2 if who == "runloom" else None
+        measure(row, who, run, N, target, rounds=5 if who == "gevent" else 50)
+
+
+@pytest.mark.parametrize("who", ["qt", "asyncio", "gevent"])
+def test_echo(record, who):
+    """The server has one CPU, and the client, which is C, has another if there is one."""
+    client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
+    command = [sys.executable, HERE / "echo_servers.py", who]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            os.sched_setaffinity(server.pid, {min(cpus)})
+            os.sched_setaffinity(0, {max(cpus)})
+            rate = float(HOST.check(client, int(server.stdout.readline())))
+        finally:
+            os.sched_setaffinity(0, cpus)
+            server.kill()
+    record("Python echo, 100 connections", who, rate, "req/s", target=1)
+
+
+def test_c_against_go(record, tmp_path):
+    need("go")
+    go, ours = tmp_path / "go", HOST.build(HERE / "c" / "threads.c", layers=LAYERS)
+    subprocess.run(["go", "build", "-o", go, HERE / "go" / "threads.go"], check=True)
+    best = {}
+    for program in [ours, go] * 3:
+        for line in HOST.check(program).splitlines():
+            row, who, text = line.split("\t")
+            best[row, who] = min(float(text), best.get((row, who), math.inf))
+    for (row, who), value in best.items():
+        record(row, who, value, target=1.5)
+
+
+def test_two_workers(record_c):
+    rows = ["Mandelbrot in 256 tiles, two workers", "Matrix product in 8 parts, two workers"]
+    record_c("parallel.c", dict.fromkeys(rows, 1.8), layers=LAYERS)
+
+
+def test_migration(record_c):
+    record_c("migration.c")
