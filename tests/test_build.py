@@ -70,4 +70,5 @@ def test_only_what_a_public_header_declares_is_exported():
     exported = {line.split()[-1] for line in lines}
     headers = "".join(path.read_text() for path in (CSRC / "include").glob("*.h"))
     declared = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", headers, flags=re.DOTALL)))
-    assert exported - declared == {"PyInit__qt", "PyInit__core"}
+    modules = {"_qt", "_core", "_greenlet", "_scheduler"}
+    assert exported - declared == {f"PyInit_{name}" for name in modules}
