@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from qt.hppa import Machine, _syntax, disassemble, port_source
-from qt.hppa._machine import packaged
+from qt.hppa._processor import packaged
 from tests import hppa_random
 from tests.cross import binutil
 from tests.toolchain import CSRC, PROGRAMS, need

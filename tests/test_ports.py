@@ -2,12 +2,13 @@
 
 import re
 import signal
+import subprocess
 
 import pytest
 
 from tests import test_examples, test_scheduler
 from tests.cross import binutil, cross
-from tests.toolchain import CSRC, HOST
+from tests.toolchain import CSRC, HOST, need
 
 pytestmark = pytest.mark.once
 
@@ -74,7 +75,7 @@ def test_stack_allocator(toolchain, guard):
 
 
 @pytest.mark.parametrize("toolchain", USUAL, ids=str)
-@pytest.mark.parametrize("name", ["checksums", "migrate"])
+@pytest.mark.parametrize("name", ["checksums", "migrate", "shared"])
 def test_stack_program_passes(toolchain, name):
     toolchain.check(toolchain.build(f"{name}.c", layers=("arch", "stack")))
 
@@ -167,3 +168,12 @@ def test_switch_asks_for_no_executable_stack(toolchain):
     sections = binutil(toolchain.arch, "readelf", "-SW", switch)
     [note] = [line for line in sections.splitlines() if ".note.GNU-stack" in line]
     assert " X " not in note
+
+
+@pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
+def test_libqt_builds_with_a_cross_compiler(toolchain, tmp_path):
+    need("make", toolchain.compiler)
+    options = [f"CC={toolchain.compiler}", "CFLAGS=-O0", f"LIBQT_BUILD={tmp_path}"]
+    subprocess.run(["make", "-s", "-C", CSRC.parent, "libqt", *options], check=True)
+    linked = (str(tmp_path / "libqt.so.0"), f"-Wl,-rpath,{tmp_path}")
+    assert toolchain.check(toolchain.build("classic.c", layers=(), extra=linked)) == "42 6\n"

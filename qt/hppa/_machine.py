@@ -2,28 +2,21 @@
 
 import contextlib
 import contextvars
-import functools
 import operator
 import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib import resources
 from typing import Any, NoReturn, Self, SupportsIndex
 
 from qt._glue import SwitchError
 from qt.hppa import _processor, _stacks
 from qt.hppa._errors import Frame
 from qt.hppa._labels import Function
-from qt.hppa._processor import Counts, Registers, Step, to_word
+from qt.hppa._processor import Counts, Registers, Step, packaged, to_word
 from qt.hppa._runner import Runner
 from qt.hppa._stacks import SP, Thread
 
-_ABIS = {"linux": [], "hpux": ["QT_HPPA_HPUX"]}
+_ABIS = {"linux": (), "hpux": ("QT_HPPA_HPUX",)}
 _OPERATIONS = ("qt_args", "qt_vargs_array", "qt_block", "qt_blocki", "qt_abort")
-
-
-@functools.cache
-def packaged(name: str) -> str:
-    return resources.files("qt.hppa").joinpath(name).read_text(encoding="utf-8")
 
 
 def port_source() -> str:
@@ -97,7 +90,7 @@ class Machine:
         if abi not in _ABIS:
             raise ValueError(f"abi must be 'linux' or 'hpux', not {abi!r}")
         self._abi, self._decoded = abi, bool(decoded_helpers)
-        self._defines = _ABIS[abi] + ["QT_HPPA_DECODED"] * self._decoded
+        self._defines = _ABIS[abi] + ("QT_HPPA_DECODED",) * self._decoded
         self._runner = runner = Runner()
         self._processor, self._threads = runner.processor, runner.threads
         self._labels = runner.labels

@@ -1,9 +1,11 @@
 """The C simulator with its address space: registers, memory, loading and running."""
 
 import bisect
+import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass
+from importlib import resources
 from typing import Any, SupportsIndex, overload
 
 from qt._clib import ffi, lib
@@ -69,6 +71,26 @@ def to_word(value: SupportsIndex, bits: int = 32) -> int:
     if not -(1 << bits - 1) <= number < 1 << bits:
         raise OverflowError(f"{number} does not fit in {bits} bits")
     return number % (1 << bits)
+
+
+@functools.cache
+def packaged(name: str) -> str:
+    return resources.files("qt.hppa").joinpath(name).read_text(encoding="utf-8")
+
+
+def _assemble(
+    source: str,
+    defines: tuple[str, ...],
+    text: int,
+    data: int,
+    symbols: tuple[tuple[str, int], ...],
+    label: Callable[[int], int],
+) -> Assembly:
+    sections = Section(text, TEXT + TEXT_SIZE), Section(data, DATA + DATA_SIZE)
+    return Assembly(source, defines, *sections, dict(symbols), label)
+
+
+_assemble_once = functools.lru_cache(maxsize=16)(_assemble)
 
 
 class Registers(Sequence[int]):
@@ -170,10 +192,13 @@ class Processor:
 
     # Programs.
 
-    def load(self, source: str, defines: Iterable[str], label: Callable[[int], int]) -> Assembly:
-        text = Section(self._text_end, TEXT + TEXT_SIZE)
-        data = Section(self._data_end, DATA + DATA_SIZE)
-        assembly = Assembly(source, defines, text, data, self.exported, label)
+    def load(self, source: str, defines: tuple[str, ...], label: Callable[[int], int]) -> Assembly:
+        arguments = source, defines, self._text_end, self._data_end, tuple(self.exported.items())
+        if source in (packaged("runtime.S"), packaged("hppa.S")):
+            assembly = _assemble_once(*arguments, int)  # they take no procedure label
+        else:
+            assembly = _assemble(*arguments, label)
+        text, data = assembly.text, assembly.data
         self.write(text.start, text.content)
         self.write(self.allocate(len(data.content)), data.content)
         self._text_end = text.end + -text.end % 4

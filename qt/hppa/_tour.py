@@ -9,8 +9,8 @@ from typing import NamedTuple
 from qt.hppa import _drawing, _figures
 from qt.hppa._errors import Frame
 from qt.hppa._figures import Figure
-from qt.hppa._machine import Machine, packaged
-from qt.hppa._processor import SP, Counts, Step
+from qt.hppa._machine import Machine
+from qt.hppa._processor import SP, Counts, Step, packaged
 from qt.hppa._syntax import GENERAL_NAMES
 
 _THESIS_CYCLES = {"qt_blocki": 113, "qt_block": 153}  # figure 20, on HP-UX
