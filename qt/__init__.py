@@ -16,6 +16,7 @@ from qt._core import (
     current,
     fibers,
 )
+from qt._dump import dump
 from qt._glue import FiberExit, SwitchError
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Stack",
     "SwitchError",
     "current",
+    "dump",
     "ffi",
     "fibers",
     "get_include",

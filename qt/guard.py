@@ -1,6 +1,8 @@
 """Checksums over parked stacks, which find a stray write before its victim runs again."""
 
+import contextlib
 import operator
+import sys
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,7 +11,37 @@ from typing import Any, Self, SupportsIndex, SupportsInt
 from qt._clib import ffi, lib
 from qt._glue import StackCorruption
 
-__all__ = ["StackCorruption", "StackGuard", "crc32c"]
+__all__ = ["StackCorruption", "StackGuard", "checking", "crc32c"]
+
+if sys.implementation.name == "cpython":
+    from qt._core import _start_checking, _stop_checking
+else:  # where only simulated stacks can be sealed
+    _start_checking = _stop_checking = lambda: None
+
+_blocks: list[None] = []  # one for each checking() in progress
+
+
+class checking(contextlib.ContextDecorator):
+    """Seals every parked stack, on all OS threads, and verifies each before it is resumed.
+
+    A switch to a damaged one raises StackCorruption. Blocks may nest and overlap.
+    """
+
+    def __enter__(self) -> None:
+        _blocks.append(None)
+        try:
+            _start_checking()
+        except BaseException:
+            _blocks.pop()
+            raise
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        _stop_checking()
+        _blocks.pop()
+
+
+def _is_checking() -> bool:
+    return bool(_blocks or lib.qt_settings_check())
 
 
 def crc32c(data: Any, crc: int = 0) -> int:

@@ -3,9 +3,12 @@
 #include "python/native.h"
 
 static const void *collecting; /* a fiber; only ever compared */
+static bool informed;          /* false until a callback: a pass may have begun before we watched */
 
 bool collector_is_on(const Fiber *fiber)
 {
+    if (!informed && interp_is_collecting())
+        return true;
     return fiber == collecting || interp_is_finalizing(); /* whose passes are not announced */
 }
 
@@ -17,6 +20,7 @@ static PyObject *note_pass(PyObject *Py_UNUSED(self), PyObject *args)
     if (!home || !PyArg_ParseTuple(args, "sO!", &phase, &PyDict_Type, &info))
         return NULL;
     bool starting = strcmp(phase, "start") == 0;
+    informed = true;
     collecting = starting ? home->current : NULL;
 
     PyObject *generation = PyDict_GetItemString(info, "generation");

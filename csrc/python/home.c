@@ -133,7 +133,7 @@ void home_release(Home *home)
 static Home *open_home(PyThreadState *ts)
 {
     static struct cxx_exceptions no_cxx;
-    Home *home = PyMem_RawCalloc(1, sizeof *home);
+    Home *home = qt_stack_watch_overflow() == 0 ? PyMem_RawCalloc(1, sizeof *home) : NULL;
     if (!home) {
         PyErr_NoMemory();
         return NULL;

@@ -64,6 +64,18 @@ PyObject *interp_frame_object(const interp_fiber_t *fiber)
     return found ? (PyObject *)found : Py_NewRef(Py_None);
 }
 
+void interp_each_line(PyThreadState *ts, const interp_fiber_t *fiber,
+                      void (*visit)(PyCodeObject *code, int line, void *arg), void *arg)
+{
+    for (frame_t *frame = ts ? *innermost_frame(ts) : fiber->frame; frame;
+         frame = frame->previous) {
+        if (is_marker(frame) || _PyFrame_IsIncomplete(frame))
+            continue;
+        int offset = _PyInterpreterFrame_LASTI(frame) * (int)sizeof(_Py_CODEUNIT);
+        visit(code_of(frame), PyCode_Addr2Line(code_of(frame), offset), arg);
+    }
+}
+
 void interp_orphan(interp_fiber_t *fiber)
 {
 #if PY_FROM(15)

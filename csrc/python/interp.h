@@ -214,6 +214,11 @@ static inline void interp_set_context(PyThreadState *ts, PyObject *context)
 /* The frame object of a parked fiber's innermost frame, or None. */
 PyObject *interp_frame_object(const interp_fiber_t *fiber);
 
+/* Visits each frame, innermost first, of `ts`, or if that is null of a parked fiber. Only reads, so
+ * it may be called from a signal handler. */
+void interp_each_line(PyThreadState *ts, const interp_fiber_t *fiber,
+                      void (*visit)(PyCodeObject *code, int line, void *arg), void *arg);
+
 /* Visits references that a parked fiber's frames are known to own. Missing one is safe. */
 int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg);
 

@@ -2,6 +2,7 @@
 #include "python/module.h"
 
 #include "python/ops.h"
+#include "python/report.h"
 #include "python/seal.h"
 #include "python/stack.h"
 
@@ -123,7 +124,8 @@ static int exec_module(PyObject *module)
 {
     if (set_up_process() < 0 || PyModule_AddType(module, &Fiber_Type) < 0 ||
         PyModule_AddType(module, &Stack_Type) < 0 || ops_add_to(module) < 0 ||
-        capi_add_to(module) < 0)
+        capi_add_to(module) < 0 || PyModule_AddFunctions(module, seal_functions) < 0 ||
+        PyModule_AddFunctions(module, report_functions) < 0)
         return -1;
     return 0;
 }

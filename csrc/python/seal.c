@@ -3,13 +3,13 @@
 #include "python/collector.h"
 #include "python/stack.h"
 #include "qt_guard.h"
-#include "stack/settings.h"
 
 static PyObject *StackCorruption;
+static size_t checkers; /* qt.guard.checking blocks in progress */
 
 bool seal_checking(void)
 {
-    return qt_settings_()->check;
+    return checkers || qt_settings_check();
 }
 
 int seal_init(PyObject *glue)
@@ -54,3 +54,49 @@ int seal_raise(Fiber *victim)
         interp_put_error(error);
     return -1;
 }
+
+/* qt.guard.checking. */
+
+static int seal_if_waiting(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    bool waiting = fiber->state == FIBER_PARKED || (fiber->state == FIBER_NEW && fiber->sp);
+    if (fiber->kind && waiting && !(fiber->care & CARE_SEALED))
+        seal_set(fiber);
+    return 0;
+}
+
+/* A stack that was damaged meanwhile keeps its seal, and so is never resumed. */
+static int unseal_if_intact(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    if ((fiber->care & (CARE_SEALED | CARE_UNTRUSTED)) == CARE_SEALED && seal_is_intact(fiber))
+        fiber->care &= ~CARE_SEALED;
+    return 0;
+}
+
+static PyObject *count_checkers(bool one_more)
+{
+    bool before = seal_checking();
+    checkers = one_more ? checkers + 1 : checkers - (checkers > 0);
+    if (seal_checking() != before) {
+        QT_LIST_FOREACH (link, &homes)
+            QT_CONTAINER(link, Home, link)->care ^= CARE_CHECKING;
+        each_fiber(before ? unseal_if_intact : seal_if_waiting, NULL);
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *start_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return collector_watch() < 0 ? NULL : count_checkers(true);
+}
+
+static PyObject *stop_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return count_checkers(false);
+}
+
+PyMethodDef seal_functions[] = {
+    {"_start_checking", start_checking, METH_NOARGS, NULL},
+    {"_stop_checking", stop_checking, METH_NOARGS, NULL},
+    {0},
+};

@@ -9,6 +9,8 @@ int seal_init(PyObject *glue);
 /* Whether every stack is sealed. Stacks in buffers always are. */
 bool seal_checking(void);
 
+extern PyMethodDef seal_functions[];
+
 /* Seals a fiber that has just parked or been prepared. Needs collector_watch. */
 void seal_set(Fiber *fiber);
 

@@ -1,9 +1,13 @@
 /* qt.Stack, and the record of which memory has a thread on it. */
 #include "python/stack.h"
 
+#include "internal/tools.h"
 #include "python/collector.h"
 #include "python/module.h"
 #include "python/native.h"
+#include "python/report.h"
+#include "stack/arena.h"
+#include "stack/usage.h"
 
 #include <search.h>
 
@@ -33,7 +37,9 @@ int stack_size_from(PyObject *object, size_t least, size_t *size)
 qt_stack_t *stack_allocate(size_t size)
 {
     qt_stack_t *memory = qt_stack_alloc_annexed(size, STACK_ANNEX);
-    if (!memory)
+    if (memory)
+        ((qt_slot_t *)memory)->reporter = &fiber_reporter;
+    else
         PyErr_Format(PyExc_MemoryError,
                      "no memory or address space for a stack of %zu KiB (%zu in use); lower "
                      "stack_size or QUICKTHREADS_STACK_SIZE, or raise `ulimit -v`",
@@ -115,6 +121,37 @@ int stack_check_free(Stack *stack)
     return 0;
 }
 
+/* High-water marks. */
+
+QT_UNSANITIZED static size_t high_water(const Stack *stack)
+{
+    if (stack->memory)
+        return qt_stack_high_water(stack->memory);
+    size_t untouched = 0;
+    while (untouched < stack->size && !stack->base[untouched])
+        untouched++;
+    return stack->size - untouched / sizeof(qt_word_t) * sizeof(qt_word_t);
+}
+
+size_t stack_high_water_of(const Fiber *fiber)
+{
+    return fiber->stack ? qt_stack_high_water(fiber->stack) : high_water(fiber->storage);
+}
+
+/* Zeroes all but the live part of a tenant that is not running. */
+static void clear_unused(Stack *stack)
+{
+    size_t unused = stack->size, dropped = 0;
+    if (stack->tenant)
+        unused = (size_t)((char *)stack->tenant->sp - QT_LINK_BYTES_ - stack->base);
+    if (stack->memory) {
+        dropped = unused - unused % (size_t)getpagesize();
+        qt_stack_reset_high_water(&(qt_stack_t){.base = stack->base, .size = dropped});
+    }
+    qt_forget_frames_(stack->base + dropped, unused - dropped);
+    memset(stack->base + dropped, 0, unused - dropped);
+}
+
 /* Making one. */
 
 static Stack *stack_blank(void)
@@ -134,6 +171,8 @@ Stack *stack_of_fiber(Fiber *fiber)
     if (!fiber->storage && (fiber->storage = stack_blank())) {
         adopt(fiber->storage, fiber->stack);
         fiber->storage->tenant = fiber;
+        if (fiber->state == FIBER_NEW && ((qt_slot_t *)fiber->stack)->reused)
+            clear_unused(fiber->storage);
     }
     return fiber->storage;
 }
@@ -203,8 +242,10 @@ static PyObject *stack_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
         return NULL;
     Stack *self = stack_blank();
     qt_stack_t *memory = self ? stack_allocate(size) : NULL;
-    if (memory)
+    if (memory) {
         adopt(self, memory);
+        qt_stack_wipe_start_(memory);
+    }
     if (!memory || stack_warn() < 0)
         Py_CLEAR(self);
     return (PyObject *)self;
@@ -226,8 +267,18 @@ static void stack_dealloc(Stack *self)
     Py_TYPE(self)->tp_free(self);
 }
 
+static bool check_unviewed(Stack *self)
+{
+    if (self->exports)
+        PyErr_SetString(PyExc_BufferError,
+                        "cannot close the stack: a StackGuard or a memoryview still has it");
+    return !self->exports;
+}
+
 static PyObject *close_stack(Stack *self, bool force)
 {
+    if (!check_unviewed(self))
+        return NULL;
     Fiber *tenant = self->tenant;
     if (tenant && (tenant->state == FIBER_NEW || (force && tenant->state == FIBER_PARKED))) {
         Py_INCREF(tenant);
@@ -242,6 +293,8 @@ static PyObject *close_stack(Stack *self, bool force)
         refuse_in_use("close the stack", self);
         return NULL;
     }
+    if (!check_unviewed(self)) /* again, since the tenant has run */
+        return NULL;
     release_memory(self);
     Py_RETURN_NONE;
 }
@@ -272,6 +325,46 @@ static PyObject *stack_exit(Stack *self, PyObject *Py_UNUSED(args))
     return close_stack(self, true);
 }
 
+static PyObject *stack_high_water(Stack *self, PyObject *Py_UNUSED(unused))
+{
+    return check_open(self) ? PyLong_FromSize_t(high_water(self)) : NULL;
+}
+
+static PyObject *stack_reset_high_water(Stack *self, PyObject *Py_UNUSED(unused))
+{
+    native_release_if_ended(self); /* which may run code */
+    if (!check_open(self))
+        return NULL;
+    /* Another object may have put a thread on the same buffer. */
+    Stack *user = self->tenant ? self : stack_at(self->base, self->size);
+    if (user && (user != self || !self->tenant || self->tenant->state == FIBER_RUNNING ||
+                 fiber_has_ended(self->tenant))) {
+        refuse_in_use("clear the stack", user);
+        return NULL;
+    }
+    clear_unused(self);
+    Py_RETURN_NONE;
+}
+
+/* Read-only, so that nothing in Python can damage a stack. */
+static int stack_get_buffer(Stack *self, Py_buffer *view, int flags)
+{
+    view->obj = NULL;
+    if (!check_open(self) ||
+        PyBuffer_FillInfo(view, (PyObject *)self, self->base, (Py_ssize_t)self->size, 1, flags) < 0)
+        return -1;
+    self->exports++;
+    return 0;
+}
+
+static void stack_release_buffer(Stack *self, Py_buffer *Py_UNUSED(view))
+{
+    self->exports--;
+}
+
+static PyBufferProcs stack_buffer = {(getbufferproc)stack_get_buffer,
+                                     (releasebufferproc)stack_release_buffer};
+
 static PyObject *stack_get_base(Stack *self, void *Py_UNUSED(closure))
 {
     return check_open(self) ? PyLong_FromVoidPtr(self->base) : NULL;
@@ -299,6 +392,12 @@ static PyMethodDef stack_methods[] = {
      PyDoc_STR("close($self, /, *, force=False)\n--\n\n"
                "Free the memory. A thread that has not started is cancelled. A parked one is an\n"
                "error, unless force is true: then it is unwound, or discarded if it is C.")},
+    {"high_water", METHOD(stack_high_water), METH_NOARGS,
+     PyDoc_STR("high_water($self, /)\n--\n\n"
+               "The deepest use so far, in bytes. Untouched pages stay untouched.")},
+    {"reset_high_water", METHOD(stack_reset_high_water), METH_NOARGS,
+     PyDoc_STR("reset_high_water($self, /)\n--\n\n"
+               "Zero all that a parked thread is not using, and return its pages to the system.")},
     {"__enter__", METHOD(stack_enter), METH_NOARGS, NULL},
     {"__exit__", METHOD(stack_exit), METH_VARARGS, PyDoc_STR("Call close(force=True).")},
     {0},
@@ -322,6 +421,7 @@ PyTypeObject Stack_Type = {
     .tp_new = stack_new,
     .tp_dealloc = (destructor)stack_dealloc,
     .tp_repr = (reprfunc)stack_repr,
+    .tp_as_buffer = &stack_buffer,
     .tp_methods = stack_methods,
     .tp_getset = stack_getset,
 };

@@ -22,6 +22,7 @@ struct Stack {
     Py_buffer view;     /* for a buffer */
     Fiber *tenant;      /* the fiber that lives here; not a reference */
     bool listed;        /* stack_at can find it */
+    size_t exports;     /* views of the memory, which keep it open */
     PyObject *weakrefs;
 
     struct {
@@ -44,6 +45,9 @@ int stack_size_from(PyObject *object, size_t least, size_t *size);
 /* Raises MemoryError on failure. The caller should call stack_warn once its state is consistent. */
 qt_stack_t *stack_allocate(size_t size);
 int stack_warn(void);
+
+/* The deepest use of a fiber's memory, which it must have. */
+size_t stack_high_water_of(const Fiber *fiber);
 
 /* The qt.Stack of a fiber that has memory, which it takes over. Borrowed. */
 Stack *stack_of_fiber(Fiber *fiber);

@@ -138,14 +138,9 @@ PyObject *fiber_park_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t
 
 static void check_canary(Fiber *fiber)
 {
-    if (fiber->care & CARE_CANARY && qt_stack_overflowed(fiber->stack)) {
-        /* The neighbouring stack may be damaged, so nothing more can be trusted. */
-        fprintf(stderr,
-                "Fatal: stack overflow in fiber %p (%zu KiB); raise stack_size or "
-                "QUICKTHREADS_STACK_SIZE\n",
-                (void *)fiber, fiber->stack->size >> 10);
-        abort();
-    }
+    /* The neighbouring stack may be damaged, so nothing more can be trusted. */
+    if (fiber->care & CARE_CANARY && qt_stack_overflowed(fiber->stack))
+        qt_stack_report_overflow(fiber->stack);
 }
 
 int home_may_switch(Home *home)
@@ -338,10 +333,10 @@ int fiber_prepare(Fiber *fiber)
     }
     if (fiber->kind == &greenlet_kind) /* which is on no thread's list until now */
         qt_list_push_back(&fiber->home->fibers, &fiber->link);
-    fiber->sp = QT_ARGS(span.top, fiber, NULL, NULL, fiber_main);
-    if (!fiber->stack) {
+    fiber->sp = QT_ARGS(QT_SP(span.base, span.top - span.base), fiber, NULL, NULL, fiber_main);
+    if (!fiber->stack)
         fiber->care |= CARE_UNTRUSTED;
+    if (!fiber->stack || fiber->home->care & CARE_CHECKING)
         seal_set(fiber);
-    }
     return 0;
 }
