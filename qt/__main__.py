@@ -12,6 +12,7 @@ __all__: list[str] = []
 _COMMANDS: dict[str, tuple[str, str]] = {
     # name: (module, what it does)
     "info": ("qt._info", "show the CPU back end, guard mode, stack size and limits"),
+    "gdb": ("qt._gdb", "run gdb, with commands that show parked threads and fibers"),
     "hppa": ("qt.hppa._tour", "step through a switch on a simulated PA-RISC, and draw its frames"),
     "run": ("qt._run", "run a command with qt.greenlet in place of greenlet"),
 }

@@ -1,0 +1,168 @@
+"""pdb, cProfile, sys.monitoring, coverage.py and py-spy, on code that switches."""
+
+import cProfile
+import json
+import pstats
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import qt
+from tests.support import pause, started
+
+has_monitoring = sys.version_info >= (3, 12)
+
+
+def python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, timeout=120, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def write(folder, **sources):
+    for name, source in sources.items():
+        (folder / f"{name}.py").write_text(textwrap.dedent(source).lstrip())
+
+
+DEBUGGED = """
+    import qt
+
+    def worker(value):
+        value = qt.current().parent.switch(value + 1)
+        return value * 2
+
+    def main():
+        fiber = qt.Fiber(worker)
+        first = fiber.switch(10)
+        second = fiber.switch(first)
+        print("result", second)
+
+    main()
+"""
+
+
+def debug(folder, *commands):
+    """What pdb prints, and the places where it stops."""
+    write(folder, program=DEBUGGED)
+    output = python("-m", "pdb", "program.py", cwd=folder, input="\n".join([*commands, "quit\n"]))
+    return output, re.findall(r"> \S*program.py(\(\d+\)[\w<>]+)", output)[1:]
+
+
+def test_pdb_stops_in_a_fiber_and_can_change_its_variables(tmp_path):
+    output, stops = debug(tmp_path, "break 5", "continue", "where", "!value = 50", "continue")
+    assert stops[:2] == ["(5)worker"] * 2
+    assert "(10)main" not in output and "result 100" in output
+
+
+def test_pdb_next_steps_over_a_switch_and_step_follows_it(tmp_path):
+    _, stops = debug(tmp_path, "break 9", "continue", "next", "next")
+    assert stops == ["(9)main", "(10)main", "(11)main"]
+    _, stops = debug(tmp_path, "break 9", "continue", "step", "step", "step", "step")
+    assert stops == ["(9)main", "(3)worker", "(4)worker", "(10)main", "(5)worker"]
+
+
+def test_cprofile_counts_the_calls_of_every_fiber():
+    def leaf():
+        pass
+
+    def worker():
+        for _ in range(5):
+            leaf()
+            pause()
+
+    with cProfile.Profile() as profile:
+        fibers = [started(worker) for _ in range(3)]
+        while not fibers[0].dead:
+            for fiber in fibers:
+                fiber.switch()
+    calls = {name: row[1] for (_, _, name), row in pstats.Stats(profile).stats.items()}
+    assert (calls["leaf"], calls["pause"], calls["worker"]) == (15, 15, 3)
+
+
+@pytest.mark.skipif(not has_monitoring, reason="sys.monitoring is new in 3.12")
+def test_monitoring_reaches_a_fiber_that_was_parked_when_it_began():
+    def worker():
+        pause()
+        return 1
+
+    def on_line(code, line):
+        if code is worker.__code__:
+            seen.append((qt.current(), line - code.co_firstlineno))
+
+    monitoring, tool, seen = sys.monitoring, 4, []
+    fiber = started(worker)
+    monitoring.use_tool_id(tool, "test")
+    try:
+        monitoring.register_callback(tool, monitoring.events.LINE, on_line)
+        monitoring.set_events(tool, monitoring.events.LINE)
+        fiber.switch()
+    finally:
+        monitoring.set_events(tool, 0)
+        monitoring.register_callback(tool, monitoring.events.LINE, None)
+        monitoring.free_tool_id(tool)
+    assert seen == [(fiber, 2)]
+
+
+# coverage.py's trace function asks which greenlet is running only at calls and returns, so it
+# needs each switch to be inside a Python function.
+COVERAGE = {
+    "concurrency = greenlet,thread": "lambda fiber: fiber.switch()",
+    **({"core = sysmon": "qt.Fiber.switch"} if has_monitoring else {}),
+}
+
+
+@pytest.mark.parametrize("setting", COVERAGE)
+def test_coverage_gives_each_line_to_its_own_file(tmp_path, setting):
+    write(
+        tmp_path,
+        worker="""
+            import qt
+            def work(switch):
+                switch(qt.current().parent)
+                if switch(qt.current().parent):
+                    return "never"
+                return "done"
+        """,
+        program=f"""
+            import qt, worker
+            switch = {COVERAGE[setting]}
+            switch(fiber := qt.Fiber(lambda: worker.work(switch)))
+            switch(fiber)
+            if switch(fiber) != "done":
+                print("never")
+            assert fiber.dead
+        """,
+    )
+    (tmp_path / ".coveragerc").write_text(f"[run]\nsource = .\n{setting}\n")
+    prefix = ["-m", "qt", "run", sys.executable] if "greenlet" in setting else []
+    python(*prefix, "-m", "coverage", "run", "program.py", cwd=tmp_path)
+    files = json.loads(python("-m", "coverage", "json", "-qo", "-", cwd=tmp_path))["files"]
+    missing = {name: file["missing_lines"] for name, file in files.items()}
+    assert missing == {"program.py": [6], "worker.py": [5]}
+
+
+@pytest.mark.once
+def test_py_spy_shows_the_running_fiber():
+    source = """
+        import ctypes, sys, qt
+        ctypes.CDLL(None).prctl(0x59616D61, ctypes.c_long(-1))  # lets a sibling attach under Yama
+        def inner():
+            print(flush=True)
+            sys.stdin.read()
+        def outer():
+            inner()
+        qt.Fiber(outer).switch()
+    """
+    command = [sys.executable, "-c", textwrap.dedent(source)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as target:
+        target.stdout.readline()
+        py_spy = Path(sys.executable).with_name("py-spy")
+        dump = subprocess.check_output([py_spy, "dump", "--json", "--pid", str(target.pid)])
+    (thread,) = json.loads(dump)
+    assert [frame["name"] for frame in thread["frames"]] == ["inner", "outer"]
