@@ -1,0 +1,77 @@
+"""Replays a scenario while each allocation, mapping and thread start in it fails in turn.
+
+`check_scenario` starts a process with tests/c/faults.c preloaded, and `sweep` runs in there.
+"""
+
+import ctypes
+import gc
+import itertools
+import os
+import sys
+import textwrap
+
+import qt
+
+
+def check_scenario(source, *, errors="MemoryError", env=None):
+    """`source` defines scenario(), which may raise `errors` and must leave nothing behind.
+
+    Returns how many calls were made to fail.
+    """
+    from tests.support import check_python
+    from tests.toolchain import HOST, ROOT
+
+    shim = HOST.build("faults.c", layers=(), extra=("-shared", "-fPIC", "-ldl"))
+    source = textwrap.dedent(source) + (
+        f"\nimport sys; sys.path.insert(0, {str(ROOT)!r})"
+        f"\nfrom tests.faults import sweep; print(sweep(scenario, {errors}))"
+    )
+    preload = {"LD_PRELOAD": str(shim), "PYTHONMALLOC": "malloc"}
+    return int(check_python(source, env=preload | (env or {})))
+
+
+def sweep(scenario, errors):
+    shim = ctypes.PyDLL(None)
+    shim.faults_blocks.restype = shim.faults_mapped.restype = ctypes.c_long
+    # Called while nothing can be allocated, so it must not make a result.
+    disarm = ctypes.PYFUNCTYPE(None)(("faults_disarm", shim))
+    sys.unraisablehook = id
+
+    def settle():
+        while gc.collect():
+            pass
+        qt.lib.qt_stack_release_idle()
+        return len(qt.fibers()), qt.lib.qt_stack_stats().in_use, len(os.listdir("/proc/self/fd"))
+
+    def attempt(nth):
+        try:
+            shim.faults_arm(nth, False)
+            scenario()
+        except errors:
+            pass
+        finally:
+            disarm()
+        return shim.faults_disarm()
+
+    def fail_each():
+        for nth in itertools.count(1):
+            failed = attempt(nth)
+            assert (after := settle()) == before, f"call {nth}: {before} became {after}"
+            scenario()
+            settle()
+            if not failed:
+                return nth - 1
+
+    scenario()
+    before = settle()
+    gc.freeze()
+    # Caches fill in the first sweeps. A leak shows in every one.
+    totals = (ctypes.c_long * 2 * 5)()
+    for total in totals:
+        calls = fail_each()
+        sys._clear_type_cache()
+        total[:] = shim.faults_blocks(), shim.faults_mapped()
+    for column, what in enumerate(["blocks", "mapped bytes"]):
+        gains = [b[column] - a[column] for a, b in itertools.pairwise(totals)]
+        assert min(gains) <= 0, f"{what} leaked in each sweep: {gains}"
+    return calls
