@@ -73,11 +73,21 @@ int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline
     return error;
 }
 
-void qt_futex_wake_(_Atomic uint32_t *word)
+static void wake(_Atomic uint32_t *word, int count)
 {
     int saved = errno;
-    syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0);
+    syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, count, NULL, NULL, 0);
     errno = saved;
+}
+
+void qt_futex_wake_(_Atomic uint32_t *word)
+{
+    wake(word, 1);
+}
+
+void qt_futex_wake_all_(_Atomic uint32_t *word)
+{
+    wake(word, INT32_MAX);
 }
 
 int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size)

@@ -5,7 +5,7 @@
 #include "qt_threads.h"
 
 #include "internal/list.h"
-#include "lockfree/inbox.h"
+#include "lockfree/mailbox.h"
 
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -61,6 +61,7 @@ void qt_back_off_(unsigned tries);
 /* Sleeps while *word is `expected`. Returns 0, which may be spurious, ETIMEDOUT or EINTR. */
 int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline);
 void qt_futex_wake_(_Atomic uint32_t *word);
+void qt_futex_wake_all_(_Atomic uint32_t *word);
 
 /* Starts a detached OS thread that takes no asynchronous signal. `stack_size` may be 0. */
 int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size);

@@ -64,6 +64,8 @@ static qt_time_t tick(void)
     bool wanted = seems_to_have_work() && !atomic_load(&qt_pool_.searching);
     unsigned stuck = count_stuck(wanted);
     qt_time_t period = TICK;
+    if (atomic_load(&qt_inside_) & QT_WORLD_CLOSED) /* a new worker would be frozen too */
+        wanted = false;
 
     qt_world_lock_();
     unsigned awake = QT_PEEK(qt_pool_.awake);
@@ -93,7 +95,8 @@ static void *monitor_main(void *unused)
         } else if (qt_time_now() >= next) {
             next = tick();
         }
-        qt_reactor_poll_(&qt_monitor_reactor_, next);
+        qt_time_t due = atomic_load(&qt_services_) ? qt_hooks_.monitor() : QT_FOREVER;
+        qt_reactor_poll_(&qt_monitor_reactor_, due < next ? due : next);
     }
     return unused;
 }

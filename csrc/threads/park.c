@@ -85,11 +85,22 @@ void qt_wake_(qt_task_t *task, int outcome)
         make_runnable(task);
 }
 
+static QT_NOINLINE void block_with_care(qt_task_t *self, qt_time_t deadline)
+{
+    if (qt_has(self, QT_CANCEL) && !(QT_PEEK(self->park) & QT_SHIELDED) &&
+        qt_disarm(self, ECANCELED))
+        return;
+    if (qt_has(self, QT_DIVERTED))
+        qt_hooks_.park(self);
+    self->block(self, deadline);
+}
+
 int qt_park_(qt_task_t *self, qt_time_t deadline)
 {
-    if (QT_LIKELY(!(atomic_load(&self->requests) & QT_CANCEL)) ||
-        QT_PEEK(self->park) & QT_SHIELDED || !qt_disarm(self, ECANCELED))
+    if (QT_LIKELY(!(atomic_load(&self->requests) & (QT_CANCEL | QT_DIVERTED))))
         self->block(self, deadline);
+    else
+        block_with_care(self, deadline);
     if (QT_UNLIKELY(self->outcome == ECANCELED))
         qt_forget_cancel_(self);
     return self->outcome;
@@ -115,10 +126,13 @@ void qt_obey_stop_(qt_task_t *self, bool embedded)
         return;
     qt_sleeper_t sleeper = {.word = &self->requests, .mask = QT_STOP, .embedded = embedded};
     QT_POKE(self->active, false);
+    bool was_inside = qt_step_out_();
     qt_sleeper_enter_(&sleeper);
     for (uint32_t requests; (requests = atomic_load(&self->requests)) & QT_STOP;)
         qt_futex_wait_(&self->requests, requests, QT_FOREVER);
     qt_sleeper_leave_(&sleeper);
+    if (was_inside)
+        qt_step_in_();
     QT_POKE(self->active, true);
 }
 
@@ -126,7 +140,7 @@ void qt_obey_stop_(qt_task_t *self, bool embedded)
  * run also looks now and then. */
 static void sleep_until_woken(qt_task_t *self, qt_time_t deadline)
 {
-    for (uint32_t park; (park = atomic_load(&self->park));) {
+    for (uint32_t park; (park = atomic_load(&self->park)) & QT_LEFT;) {
         bool listens = self->on_signal && (park & (QT_ARMED | QT_SHIELDED)) == QT_ARMED;
         qt_time_t until = listens ? qt_time_after(QT_SIGNAL_PERIOD) : QT_FOREVER;
         if (park & QT_ARMED && deadline < until)
@@ -144,15 +158,20 @@ void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded)
     /* A partner on another CPU often answers sooner than the kernel could put us to sleep. */
     for (int spins = 0; spins < 100 && QT_PEEK(self->park); spins++)
         qt_relax();
-    if (qt_leave(self)) {
+    while (qt_leave(self)) {
         qt_sleeper_t sleeper = {.word = &self->park, .mask = QT_ARMED, .embedded = embedded};
         QT_POKE(self->active, false);
+        bool was_inside = qt_step_out_();
         if (deadline == QT_FOREVER)
             qt_sleeper_enter_(&sleeper);
         sleep_until_woken(self, deadline);
         if (deadline == QT_FOREVER)
             qt_sleeper_leave_(&sleeper);
+        if (was_inside)
+            qt_step_in_();
         QT_POKE(self->active, true);
+        if (qt_has(self, QT_SIGNALLED)) /* its sender has taken QT_LEFT away */
+            qt_hooks_.park(self);
     }
     qt_obey_stop_(self, embedded);
 }

@@ -110,7 +110,8 @@ static bool search(qt_worker_t *worker)
         atomic_fetch_add(&qt_pool_.searching, 1);
     worker->searching = true;
     qt_time_t end = qt_time_after(SEARCH_TIME);
-    while (QT_PEEK(qt_pool_.awake) <= QT_PEEK(qt_pool_.limit)) {
+    while (qt_inbox_empty(&worker->mail.inbox) &&
+           QT_PEEK(qt_pool_.awake) <= QT_PEEK(qt_pool_.limit)) {
         sweep_t result = sweep(worker);
         if (result == FOUND)
             return true;
@@ -121,7 +122,7 @@ static bool search(qt_worker_t *worker)
         else
             break;
     }
-    return false;
+    return !qt_inbox_empty(&worker->mail.inbox);
 }
 
 static void stop_searching(qt_worker_t *worker)
@@ -144,7 +145,8 @@ static bool sleep_until_needed(qt_worker_t *worker)
     qt_world_lock_();
     atomic_fetch_sub(&qt_pool_.awake, 1);
     stop_searching(worker);
-    if (QT_PEEK(qt_pool_.awake) < QT_PEEK(qt_pool_.limit) && qt_pool_has_work_()) {
+    if (!qt_inbox_empty(&worker->mail.inbox) ||
+        (QT_PEEK(qt_pool_.awake) < QT_PEEK(qt_pool_.limit) && qt_pool_has_work_())) {
         count_as_searcher();
     } else {
         QT_POKE(worker->asleep, 1);
@@ -199,17 +201,16 @@ static void *worker_main(void *argument)
     worker->alive = false;
     worker->tid = 0;
     qt_world_unlock_();
+    if (!qt_inbox_empty(&worker->mail.inbox))
+        qt_pool_rouse_(worker->index);
     return NULL;
 }
 
 /* Starting. All of this needs the world's lock. */
 
-static qt_worker_t *vacant_worker(void)
+static qt_worker_t *new_slot(void)
 {
     unsigned slots = QT_PEEK(qt_pool_.slots);
-    for (unsigned i = 0; i < slots; i++)
-        if (!qt_workers_[i]->alive)
-            return qt_workers_[i];
     int saved = errno;
     qt_worker_t *worker =
         slots < QT_WORKERS_MAX ? aligned_alloc(_Alignof(qt_worker_t), sizeof *worker) : NULL;
@@ -224,18 +225,24 @@ static qt_worker_t *vacant_worker(void)
     return worker;
 }
 
-/* If no OS thread can be had, the monitor tries again at each tick. */
-void qt_pool_add_searcher_(void)
+static qt_worker_t *vacant_worker(void)
 {
-    qt_worker_t *worker;
+    for (unsigned i = 0; i < QT_PEEK(qt_pool_.slots); i++)
+        if (!qt_workers_[i]->alive)
+            return qt_workers_[i];
+    return new_slot();
+}
+
+/* Makes a searcher of a worker that is asleep or vacant. */
+static bool enlist(qt_worker_t *worker)
+{
     count_as_searcher();
     qt_pool_.wakeups++;
-    if (!qt_list_empty(&qt_pool_.sleepers)) {
-        worker = QT_CONTAINER(qt_pool_.sleepers.next, qt_worker_t, link);
+    if (worker && worker->alive) {
         qt_list_remove(&worker->link);
         QT_POKE(worker->asleep, 0);
         qt_futex_wake_(&worker->asleep);
-    } else if ((worker = vacant_worker()) && qt_start_os_thread_(worker_main, worker, 0) == 0) {
+    } else if (worker && qt_start_os_thread_(worker_main, worker, 0) == 0) {
         worker->alive = true;
         qt_pool_.alive++;
     } else {
@@ -243,6 +250,15 @@ void qt_pool_add_searcher_(void)
         atomic_fetch_sub(&qt_pool_.searching, 1);
     }
     qt_monitor_alert_();
+    return worker && worker->alive;
+}
+
+/* If no OS thread can be had, the monitor tries again at each tick. */
+void qt_pool_add_searcher_(void)
+{
+    qt_link_t *sleepers = &qt_pool_.sleepers;
+    enlist(qt_list_empty(sleepers) ? vacant_worker()
+                                   : QT_CONTAINER(sleepers->next, qt_worker_t, link));
 }
 
 static unsigned usable_cpus(void)
@@ -269,7 +285,9 @@ void qt_pool_after_fork_(qt_worker_t *survivor)
         qt_worker_t *worker = qt_workers_[i];
         memset(&worker->queue, 0, sizeof worker->queue);
         QT_POKE(worker->asleep, 0);
+        memset(&worker->mail, 0, sizeof worker->mail);
         if (worker != survivor) {
+            QT_POKE(worker->running, NULL);
             worker->alive = false;
             worker->tid = 0;
             worker->spare_count = 0; /* it may have been changing them */
@@ -295,6 +313,17 @@ void qt_pool_recruit_(void)
     if (QT_PEEK(qt_pool_.awake) < QT_PEEK(qt_pool_.limit) && !atomic_load(&qt_pool_.searching))
         qt_pool_add_searcher_();
     qt_world_unlock_();
+}
+
+int qt_pool_rouse_(unsigned index)
+{
+    qt_world_lock_();
+    while (QT_PEEK(qt_pool_.slots) <= index && new_slot())
+        continue;
+    qt_worker_t *worker = qt_workers_[index];
+    bool roused = worker && ((worker->alive && !QT_PEEK(worker->asleep)) || enlist(worker));
+    qt_world_unlock_();
+    return roused ? 0 : EAGAIN;
 }
 
 int qt_threads_set_concurrency(unsigned workers)

@@ -40,6 +40,36 @@ static inline void qt_runq_push(qt_runq_t *queue, qt_task_t *task)
     QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
 }
 
+static inline void qt_runq_push_front(qt_runq_t *queue, qt_task_t *task)
+{
+    unsigned level = qt_level_of(task);
+    if (!(task->node.next = queue->levels[level].first))
+        queue->levels[level].last = &task->node;
+    queue->levels[level].first = &task->node;
+    queue->occupied |= (uint64_t)1 << level;
+    QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
+}
+
+/* False if the task is not there. Takes time in proportion to the queue's length. */
+static inline bool qt_runq_remove(qt_runq_t *queue, qt_task_t *task)
+{
+    for (uint64_t levels = queue->occupied; levels; levels &= levels - 1) {
+        unsigned level = (unsigned)__builtin_ctzll(levels);
+        qt_node_t *ahead = NULL, **link = &queue->levels[level].first;
+        while (*link && *link != &task->node)
+            link = &(ahead = *link)->next;
+        if (!*link)
+            continue;
+        if (!(*link = task->node.next))
+            queue->levels[level].last = ahead;
+        if (!queue->levels[level].first)
+            queue->occupied &= ~((uint64_t)1 << level);
+        QT_POKE(queue->length, QT_PEEK(queue->length) - 1);
+        return true;
+    }
+    return false;
+}
+
 static inline void qt_runq_push_all(qt_runq_t *queue, qt_node_t *nodes)
 {
     for (qt_node_t *next; nodes; nodes = next) {

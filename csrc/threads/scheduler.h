@@ -7,6 +7,7 @@
  *   monitor.c  the OS thread that serves the pool's timers and descriptors, and makes it grow
  *   host.c     a run queue for threads that a language runtime switches itself
  *   world.c    what concerns the whole process: deadlock and fork
+ *   hooks.c    what the runtime services need of the scheduler
  *
  * Locks nest in this order: the list of reactors, a reactor, an object, a task's cancel_lock, the
  * world, a run queue. */
@@ -14,6 +15,7 @@
 #define QT_THREADS_SCHEDULER_H
 
 #include "qt_stack.h"
+#include "threads/hooks.h"
 #include "threads/reactor.h"
 #include "threads/runq.h"
 
@@ -41,6 +43,10 @@ typedef struct qt_record {
     int failure;    /* why it could not start */
     bool detached, ended;
     char name[32];
+
+    qt_trace_t *trace;            /* while it is on its stack, but outside the world */
+    const void *first_frame;      /* of a bound thread */
+    struct qt_listener *listener; /* its signals, or those of an earlier thread */
 } qt_record_t;
 
 static inline qt_record_t *qt_record_of(qt_task_t *task)
@@ -57,6 +63,9 @@ typedef struct {
     qt_node_t *reserve; /* more free records */
     bool watched;       /* its exit will be seen */
     qt_task_t own;      /* stands for an ordinary OS thread */
+    qt_task_t *pinned;  /* the C thread, while `task` is a stand-in for it */
+    bool inside;        /* it counts in qt_inside_ */
+    qt_trace_t trace;
 } qt_local_t;
 
 /* The result is good until the caller next switches. */
@@ -75,6 +84,16 @@ void qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int
 /* Arms `watcher`, which has no stack, to be woken when the thread ends. False if it has already. */
 bool qt_thread_watch_(qt_thread_t thread, qt_task_t *watcher);
 
+/* With the record's `joiners` locked, or null for a stale handle. */
+qt_record_t *qt_thread_lock_(qt_thread_t thread);
+
+/* A detached thread for the pool, which is the caller's to queue. Null if there is no memory. */
+qt_record_t *qt_thread_make_(qt_thread_function_t *function, void *argument, const char *name,
+                             int priority);
+
+/* The records, in use or not, by index from 0. Null past the last. */
+qt_record_t *qt_record_by_index_(size_t index);
+
 /* What a sleeping thread waits for. False if it is not sleeping. */
 bool qt_thread_waits_for_(qt_thread_t thread, const char **verb, const void **object);
 
@@ -82,8 +101,11 @@ bool qt_thread_waits_for_(qt_thread_t thread, const char **verb, const void **ob
 
 /* qt_worker_t.attention: reasons to leave the fast path at the next scheduling point. */
 enum {
-    QT_ATTEND_RESEED = 1 << 0,  /* qt_pool_.seed has changed */
-    QT_ATTEND_SHUFFLE = 1 << 1, /* for as long as a seed is in force */
+    QT_ATTEND_RESEED = 1 << 0,   /* qt_pool_.seed has changed */
+    QT_ATTEND_SHUFFLE = 1 << 1,  /* for as long as a seed is in force */
+    QT_ATTEND_SERVICES = 1 << 2, /* qt_hooks_.pick chooses */
+    QT_ATTEND_PREEMPT = 1 << 3,  /* the running thread is to yield at its next safepoint */
+    QT_ATTEND_SLICE = 1 << 4,    /* with QT_ATTEND_PREEMPT: to its equals too */
 };
 
 typedef struct {
@@ -100,8 +122,10 @@ enum { QT_SPARE_STACKS = 256 };
 struct qt_worker {
     _Alignas(64) qt_spin_t lock; /* guards `queue` */
     _Atomic uint32_t attention;
-    _Atomic uint32_t turns; /* counts scheduling points */
-    _Atomic uint32_t parks; /* counts those at which a thread blocked or ended */
+    _Atomic uint32_t turns;         /* counts scheduling points */
+    _Atomic uint32_t parks;         /* counts those at which a thread blocked or ended */
+    _Atomic(qt_record_t *) running; /* null while it is idle */
+    qt_mailbox_t mail;              /* threads that no other worker may run */
     qt_runq_t queue;
 
     /* Its own OS thread's. */
@@ -125,6 +149,8 @@ struct qt_worker {
     /* The monitor's. */
     uint32_t turns_seen;
     qt_time_t cpu_seen;
+    uint32_t slice_turns;  /* `turns`, when it was last seen to have changed */
+    qt_time_t slice_start; /* and when that was */
 };
 
 typedef struct {
@@ -152,6 +178,24 @@ extern qt_worker_t *qt_workers_[QT_WORKERS_MAX];
 /* Puts a pooled task in a run queue: the caller's, if `worker` is the caller's own and not null. */
 void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task);
 
+/* The same, with no word to the services. */
+void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task);
+
+/* Gets the worker of that index to look at its mail, starting it if need be. */
+int qt_pool_rouse_(unsigned index);
+
+/* The first thread of the worker's queue, if `yielder` is null or must give way to it. */
+static inline qt_task_t *qt_worker_take(qt_worker_t *worker, qt_task_t *yielder)
+{
+    if (!QT_PEEK(worker->queue.length))
+        return NULL;
+    qt_spin_lock(&worker->lock);
+    bool gives_way = !yielder || qt_runq_rivals(&worker->queue, yielder);
+    qt_task_t *task = gives_way ? qt_runq_pop(&worker->queue) : NULL;
+    qt_spin_unlock(&worker->lock);
+    return task;
+}
+
 /* Gets one more worker to look for work, unless one is looking or enough are awake. */
 void qt_pool_recruit_(void);
 
@@ -175,6 +219,7 @@ void qt_worker_free_spares_(qt_worker_t *worker);
 
 /* For the calling C thread. */
 void qt_worker_block_(qt_task_t *self, qt_time_t deadline);
+void qt_worker_yield_(qt_task_t *self); /* with no word to the services */
 __attribute__((noreturn)) void qt_worker_exit_(qt_record_t *self, void *result);
 
 /* The monitor. */
@@ -229,7 +274,7 @@ static inline qt_task_t *qt_host_pop(qt_host_t *host)
         if (QT_UNLIKELY(host->shuffled))
             qt_runq_shuffle(&host->queue, &host->shuffle);
         task = qt_runq_pop(&host->queue);
-    } while (task && qt_hold_if_stopped(task));
+    } while (task && qt_withhold(task));
     return task;
 }
 

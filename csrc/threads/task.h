@@ -45,6 +45,16 @@ enum {
     QT_CANCELLED = 1 << 1, /* QT_CANCEL has been set at some time */
     QT_STOP = 1 << 2,      /* it is not to run */
     QT_HELD = 1 << 3,      /* with QT_STOP: it is runnable but in no queue, until qt_resume_ */
+
+    /* The services'; see hooks.h. */
+    QT_SIGNALLED = 1 << 4, /* it may have handlers to run */
+    QT_IN_ENGINE = 1 << 5, /* it runs only when its engine says so */
+    QT_HOMED = 1 << 6,     /* it runs only on one worker */
+    QT_ENROLLED = 1 << 7,  /* a service has something to undo when it ends */
+    QT_LISTENING = 1 << 8, /* it has a signal mask */
+    QT_GATED = QT_IN_ENGINE | QT_HOMED,
+    QT_DIVERTED = QT_IN_ENGINE | QT_SIGNALLED,
+    QT_SERVED = QT_IN_ENGINE | QT_ENROLLED,
 };
 
 typedef enum { QT_TASK_POOLED, QT_TASK_OS, QT_TASK_HOSTED } qt_task_kind_t;
@@ -91,6 +101,7 @@ struct qt_task {
     qt_timer_t timer;
     struct qt_specific *specific; /* see keys.c */
     uint64_t random;              /* for select, unless a seed is in force */
+    void *gate;                   /* for QT_GATED: its place in an engine, or its worker */
 };
 
 static inline qt_task_t *qt_task_of(qt_node_t *node)

@@ -100,6 +100,20 @@ static inline qt_record_t *lock_thread(qt_thread_t handle)
     return NULL;
 }
 
+qt_record_t *qt_thread_lock_(qt_thread_t handle)
+{
+    return lock_thread(handle);
+}
+
+qt_record_t *qt_record_by_index_(size_t index)
+{
+    qt_record_t *thread = NULL;
+    for (unsigned tries = 0; index / CHUNK < atomic_load(&chunk_count); qt_back_off_(tries++))
+        if ((thread = record_at(index))) /* or else its chunk is just being set up */
+            break;
+    return thread;
+}
+
 /* Starting and ending. */
 
 void qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure)
@@ -124,14 +138,19 @@ static void finish_bound(qt_record_t *self, void *result)
 {
     qt_local_t *local = qt_local_();
     qt_end_specific_(&self->task);
+    if (qt_has(&self->task, QT_SERVED))
+        qt_hooks_.end(&self->task);
     local->task = NULL;
     qt_thread_finish_(local, self, result, 0);
+    qt_step_out_at_(NULL);
 }
 
 static void *bound_main(void *record)
 {
     qt_record_t *self = record;
     qt_local_()->task = &self->task;
+    qt_step_in_();
+    self->first_frame = __builtin_dwarf_cfa();
     QT_POKE(self->task.active, true);
     qt_obey_stop_(&self->task, false);
     finish_bound(self, self->function(self->value));
@@ -193,6 +212,11 @@ int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *a
     thread->value = argument;
     thread->stack_size = stack_size;
     qt_thread_t id = fill_record(thread, options);
+    if (qt_uses(QT_USES_ENGINES) && (error = qt_hooks_.spawn(&thread->task))) {
+        qt_waitq_lock(&thread->joiners);
+        release_record(local, thread);
+        return error;
+    }
     if (handle)
         *handle = id;
     if (QT_LIKELY(thread->task.kind == QT_TASK_POOLED)) {
@@ -205,9 +229,22 @@ int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *a
     return 0;
 }
 
+qt_record_t *qt_thread_make_(qt_thread_function_t *function, void *argument, const char *name,
+                             int priority)
+{
+    qt_record_t *thread = take_record(qt_local_());
+    if (thread) {
+        thread->function = function;
+        thread->value = argument;
+        thread->stack_size = qt_stack_default_size();
+        fill_record(thread, &(qt_thread_options_t){0, name, priority, QT_THREAD_DETACHED});
+    }
+    return thread;
+}
+
 void qt_thread_exit(void *result)
 {
-    qt_task_t *self = qt_self_();
+    qt_task_t *self = qt_local_()->pinned ? qt_local_()->pinned : qt_self_();
     if (!qt_thread_self())
         qt_fatal_("qt_thread_exit was called on an OS thread that qt_thread_spawn did not make");
     if (self->kind == QT_TASK_POOLED)
@@ -361,6 +398,8 @@ int qt_thread_set_priority(qt_thread_t handle, int priority)
         return ESRCH;
     QT_POKE(thread->task.priority, priority);
     qt_waitq_unlock(&thread->joiners);
+    if (atomic_load(&qt_services_))
+        qt_hooks_.set_priority(handle, priority);
     return 0;
 }
 

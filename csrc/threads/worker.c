@@ -71,6 +71,8 @@ static void thread_main(void *record, void *unused, qt_userf_t *function)
 static bool prepare(qt_worker_t *worker, qt_record_t *thread)
 {
     if (QT_UNLIKELY(!(thread->stack = take_stack(worker, thread->stack_size)))) {
+        if (qt_has(&thread->task, QT_SERVED))
+            qt_hooks_.end(&thread->task);
         qt_thread_finish_(worker->local, thread, NULL, ENOMEM);
         return false;
     }
@@ -81,7 +83,7 @@ static bool prepare(qt_worker_t *worker, qt_record_t *thread)
 }
 
 /* The slow part of a scheduling point. No lock is held, and the caller may be armed. */
-static QT_NOINLINE void attend(qt_worker_t *worker)
+static QT_NOINLINE qt_task_t *attend(qt_worker_t *worker, qt_task_t *yielder)
 {
     if (QT_PEEK(worker->attention) & QT_ATTEND_RESEED) {
         atomic_fetch_and(&worker->attention, ~(uint32_t)(QT_ATTEND_RESEED | QT_ATTEND_SHUFFLE));
@@ -98,6 +100,9 @@ static QT_NOINLINE void attend(qt_worker_t *worker)
     qt_spin_unlock(&worker->lock);
     if (arrivals && surplus)
         qt_pool_notify();
+    if (QT_PEEK(worker->attention) & QT_ATTEND_SERVICES)
+        return qt_hooks_.pick(worker, yielder);
+    return qt_worker_take(worker, yielder);
 }
 
 /* A scheduling point. Takes the thread to run next, if there is one that `yielder` must give way
@@ -106,18 +111,13 @@ static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
 {
     COUNT(worker->turns);
     for (;;) {
-        if (QT_UNLIKELY(QT_PEEK(worker->attention) || !qt_inbox_empty(&qt_pool_.inbox)))
-            attend(worker);
-        if (!QT_PEEK(worker->queue.length))
-            return NULL;
-        qt_spin_lock(&worker->lock);
-        bool gives_way = !yielder || qt_runq_rivals(&worker->queue, yielder);
-        qt_task_t *task = gives_way ? qt_runq_pop(&worker->queue) : NULL;
-        qt_spin_unlock(&worker->lock);
+        bool slow = QT_PEEK(worker->attention) || !qt_inbox_empty(&qt_pool_.inbox);
+        qt_task_t *task =
+            QT_UNLIKELY(slow) ? attend(worker, yielder) : qt_worker_take(worker, yielder);
         if (!task)
             return NULL;
         qt_record_t *next = qt_record_of(task);
-        if (!qt_hold_if_stopped(task) && (QT_LIKELY(next->sp) || prepare(worker, next)))
+        if (!qt_withhold(task) && (QT_LIKELY(next->sp) || prepare(worker, next)))
             return next;
     }
 }
@@ -125,6 +125,7 @@ static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
 /* Gives the worker to `next`, or to its idle loop for null. Returns where to switch to. */
 static inline qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
 {
+    QT_POKE(worker->running, next);
     if (!next) {
         worker->local->task = NULL;
         return worker->idle_sp;
@@ -142,7 +143,7 @@ static inline void enqueue(qt_worker_t *worker, qt_task_t *task)
     qt_spin_unlock(&worker->lock);
 }
 
-void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
+static inline void queue(qt_worker_t *worker, qt_task_t *task)
 {
     if (QT_LIKELY(worker)) {
         enqueue(worker, task);
@@ -152,6 +153,19 @@ void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
             qt_futex_wake_(&qt_pool_.dozing);
     }
     qt_pool_notify();
+}
+
+void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task)
+{
+    queue(worker, task);
+}
+
+void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
+{
+    if (qt_uses(QT_SEES_READY))
+        qt_hooks_.ready(worker, task);
+    else
+        queue(worker, task);
 }
 
 /* Helpers. Only now is `old` frozen, so only now may another worker get hold of the thread. */
@@ -229,25 +243,47 @@ void qt_worker_block_(qt_task_t *task, qt_time_t deadline)
         qt_timer_stop_(&qt_monitor_reactor_, task);
 }
 
-void qt_thread_yield(void)
+static inline __attribute__((always_inline)) void yield(qt_task_t *task, bool stopping)
 {
-    qt_task_t *task = qt_self_();
-    if (QT_UNLIKELY(task->kind != QT_TASK_POOLED)) {
-        qt_obey_stop_(task, false);
-        sched_yield();
-        return;
-    }
     qt_record_t *self = qt_record_of(task);
-    bool stopping = QT_PEEK(task->requests) & QT_STOP;
     qt_record_t *next = pick(self->worker, stopping ? NULL : task);
     if (next || stopping)
         switch_to(self, next, after_yield);
+}
+
+void qt_worker_yield_(qt_task_t *task)
+{
+    yield(task, qt_has(task, QT_STOP));
+}
+
+static QT_NOINLINE void yield_with_care(qt_task_t *task)
+{
+    if (qt_has(task, QT_DIVERTED) && qt_hooks_.yield(task))
+        return;
+    if (task->kind == QT_TASK_POOLED) {
+        qt_worker_yield_(task);
+    } else {
+        qt_obey_stop_(task, false);
+        qt_obey_world();
+        sched_yield();
+    }
+}
+
+void qt_thread_yield(void)
+{
+    qt_task_t *task = qt_self_();
+    if (QT_UNLIKELY(task->kind != QT_TASK_POOLED) || qt_has(task, QT_STOP | QT_DIVERTED))
+        yield_with_care(task);
+    else
+        yield(task, false);
 }
 
 void qt_worker_exit_(qt_record_t *self, void *result)
 {
     if (QT_UNLIKELY(self->task.specific))
         qt_end_specific_(&self->task);
+    if (qt_has(&self->task, QT_SERVED))
+        qt_hooks_.end(&self->task);
     qt_worker_t *worker = self->worker;
     qt_stack_t *stack = self->stack;
     check_canary(self);
@@ -260,6 +296,10 @@ void qt_worker_exit_(qt_record_t *self, void *result)
 
 void qt_worker_run_(qt_worker_t *worker)
 {
+    qt_step_in_();
+    if (atomic_load(&qt_services_) & QT_SEES_PICKS || !qt_inbox_empty(&worker->mail.inbox))
+        atomic_fetch_or(&worker->attention, QT_ATTEND_SERVICES);
     for (qt_record_t *next; (next = pick(worker, NULL));)
         QT_BLOCK(after_idle, worker, NULL, dispatch(worker, next));
+    qt_step_out_at_(NULL);
 }

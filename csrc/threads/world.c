@@ -85,7 +85,9 @@ static void in_child(void)
     qt_local_t *local = qt_local_();
     qt_epoch_++;
     if (local->task && local->task != &local->own)
-        qt_record_of(local->task)->epoch = qt_epoch_;
+        qt_record_of(local->pinned ? local->pinned : local->task)->epoch = qt_epoch_;
+    QT_POKE(qt_inside_, local->inside);
+    QT_POKE(qt_shut_out_, 0);
     qt_list_init(&sleepers);
     qt_reactors_after_fork_();
     qt_monitor_after_fork_();

@@ -1,0 +1,258 @@
+/* Per-thread signal masks. */
+#include "threads/common.h"
+
+#include "qt_runtime.h"
+#include "qt_signals.h"
+
+#include <signal.h>
+
+#define USR1 QT_SIGNAL_BIT(SIGUSR1)
+
+static qt_sema_t handled, gate;
+static _Atomic qt_thread_t handled_by;
+static _Atomic int handlings;
+
+/* ThreadSanitizer holds a signal back until its OS thread calls the C library, and the main thread
+ * is in a bare futex wait. So there it goes to one that raises it. */
+static void *raise_usr1(void *unused)
+{
+    sigset_t none;
+    OK(sigemptyset(&none) || pthread_sigmask(SIG_SETMASK, &none, NULL) || raise(SIGUSR1));
+    return unused;
+}
+
+static int signal_process(void)
+{
+    extern void __tsan_init(void) __attribute__((weak));
+    pthread_t thread;
+    if (!__tsan_init)
+        return kill(getpid(), SIGUSR1);
+    return pthread_create(&thread, NULL, raise_usr1, NULL) || pthread_join(thread, NULL);
+}
+
+static void note(int number)
+{
+    CHECK(number == SIGUSR1);
+    handled_by = qt_thread_self();
+    handlings++;
+    OK(qt_sema_post(&handled, 1));
+}
+
+static void *sleep_with(void *unmasked)
+{
+    OK(qt_signal_unmask(unmasked ? USR1 : 0, NULL));
+    return WORD(qt_sema_wait(&gate, QT_FOREVER));
+}
+
+static void check_sleeper(unsigned flags)
+{
+    OK(qt_signal_handle(SIGUSR1, note));
+    qt_thread_t deaf = asleep(spawn_with(sleep_with, NULL, 0, flags));
+    qt_thread_t hearing = asleep(spawn_with(sleep_with, WORD(1), 0, flags));
+    for (int i = 1; i <= 100; i++) {
+        OK(i % 2 ? signal_process() : qt_signal_send(hearing, SIGUSR1));
+        OK(qt_sema_wait(&handled, QT_FOREVER));
+        CHECK(handled_by == hearing && handlings == i);
+    }
+    asleep(hearing);
+    OK(qt_sema_post(&gate, 2));
+    CHECK(join(deaf) == 0 && join(hearing) == 0 && qt_sema_value(&gate) == 0);
+}
+
+static void a_sleeper_handles_it_and_sleeps_on(void)
+{
+    check_sleeper(0);
+}
+
+static void a_bound_sleeper_does_too(void)
+{
+    check_sleeper(QT_THREAD_BOUND);
+}
+
+static void masked_everywhere_it_stays_pending(void)
+{
+    qt_signal_set_t before;
+    OK(qt_signal_handle(SIGUSR1, note));
+    OK(signal_process());
+    while (!(qt_signal_pending() & USR1))
+        nap();
+    nap();
+    CHECK(handlings == 0);
+    OK(qt_signal_unmask(USR1, &before));
+    CHECK(before == QT_SIGNAL_ALL && handlings == 1 && handled_by == qt_thread_self());
+    CHECK(!qt_signal_pending());
+    OK(qt_signal_mask(USR1, &before));
+    CHECK(before == ~USR1);
+}
+
+static void *unmask_later(void *unused)
+{
+    OK(qt_sema_wait(&gate, QT_FOREVER));
+    CHECK(handlings == 0 && qt_signal_pending() == USR1);
+    OK(qt_signal_unmask(USR1, NULL));
+    CHECK(handlings == 1 && handled_by == qt_thread_self());
+    return unused;
+}
+
+static void one_sent_to_a_thread_waits_for_that_thread(void)
+{
+    OK(qt_signal_handle(SIGUSR1, note));
+    OK(qt_signal_unmask(USR1, NULL));
+    qt_thread_t thread = spawn(unmask_later, NULL);
+    OK(qt_signal_send(thread, SIGUSR1) || qt_signal_send(thread, SIGUSR1));
+    nap();
+    OK(qt_sema_post(&gate, 1));
+    join(thread);
+}
+
+static void *look_for_pending(void *unused)
+{
+    (void)unused;
+    return WORD(qt_signal_pending());
+}
+
+static void a_new_thread_has_nothing_of_its_records_last_user(void)
+{
+    OK(qt_signal_handle(SIGUSR1, note));
+    for (int i = 0; i < 10; i++) {
+        qt_thread_t thread = spawn(look_for_pending, NULL);
+        if (i % 2)
+            OK(qt_signal_send(thread, SIGUSR1));
+        CHECK(join(thread) == (i % 2 ? (intptr_t)USR1 : 0));
+    }
+}
+
+static void *run_until_handled(void *yields)
+{
+    OK(qt_signal_unmask(USR1, NULL));
+    OK(qt_sema_post(&gate, 1));
+    while (handled_by != qt_thread_self())
+        yields ? qt_thread_yield() : qt_safepoint();
+    return NULL;
+}
+
+static void a_running_thread_handles_it_at_a_safepoint_or_yield(void)
+{
+    OK(qt_signal_handle(SIGUSR1, note));
+    for (int i = 0; i < 4; i++) {
+        qt_thread_t thread = spawn_with(run_until_handled, WORD(i % 2), 0, i / 2 * QT_THREAD_BOUND);
+        OK(qt_sema_wait(&gate, QT_FOREVER));
+        OK(signal_process());
+        join(thread);
+    }
+    CHECK(handlings == 4 && !qt_safepoint_pending_);
+}
+
+static qt_key_t key;
+static qt_channel_t *channel;
+static qt_sema_t answered;
+enum { ROUNDS = 5000 };
+
+/* The receiver's data is plain memory: it and its handler never run at once. */
+static void touch_data(int number)
+{
+    (void)number;
+    ++*(long *)qt_key_get(key);
+    errno = EIO;
+    if (++handlings % 100 == 0)
+        nap();
+    OK(qt_sema_post(&answered, 1));
+}
+
+static void *receive_all(void *unused)
+{
+    long data = 0;
+    void *value;
+    OK(qt_key_set(key, &data));
+    OK(qt_signal_unmask(USR1, NULL));
+    errno = 0;
+    for (intptr_t expected = 0; qt_channel_recv(channel, &value, QT_FOREVER) == 0; data++)
+        CHECK(NUMBER(value) == expected++ && errno == 0);
+    OK(qt_signal_mask(USR1, NULL));
+    CHECK(data == 2 * ROUNDS);
+    return unused;
+}
+
+static void *send_all(void *unused)
+{
+    for (int i = 0; i < ROUNDS; i++)
+        OK(qt_channel_send(channel, WORD(i), QT_FOREVER));
+    return unused;
+}
+
+static void signals_racing_with_wakers_lose_nothing(void)
+{
+    OK(qt_signal_handle(SIGUSR1, touch_data) || qt_key_create(&key, NULL));
+    for (unsigned flags = 0; flags <= QT_THREAD_BOUND; flags++) {
+        channel = qt_channel_new(0);
+        qt_thread_t receiver = spawn_with(receive_all, NULL, 0, flags);
+        qt_thread_t sender = spawn_with(send_all, NULL, 0, QT_THREAD_BOUND);
+        for (int i = 0; i < ROUNDS; i++)
+            OK(qt_signal_send(receiver, SIGUSR1) || qt_sema_wait(&answered, QT_FOREVER));
+        join(sender);
+        qt_channel_close(channel);
+        join(receiver);
+        qt_channel_free(channel);
+    }
+}
+
+static void post_from_real_handler(int number)
+{
+    (void)number;
+    OK(qt_signal_post(&gate));
+}
+
+static void a_real_handler_can_post_a_semaphore(void)
+{
+    CHECK(qt_signal_post(&gate) == ENXIO);
+    signal(SIGUSR2, post_from_real_handler);
+    qt_thread_t thread = asleep(spawn(sleep_with, NULL));
+    for (int i = 0; i < 1001; i++)
+        OK(raise(SIGUSR2));
+    CHECK(join(thread) == 0);
+    for (int i = 0; i < 1000; i++)
+        OK(qt_sema_wait(&gate, QT_FOREVER));
+    CHECK(qt_sema_value(&gate) == 0);
+}
+
+static void post_gate(int number)
+{
+    (void)number;
+    OK(qt_sema_post(&gate, 1));
+}
+
+static void waiting_for_a_signal_is_no_deadlock(void)
+{
+    void *result;
+    OK(qt_signal_handle(SIGALRM, post_gate) || qt_signal_handle(SIGUSR1, post_gate));
+    timer_t timer;
+    OK(timer_create(CLOCK_MONOTONIC,
+                    &(struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGUSR1},
+                    &timer));
+    OK(timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 100 * MILLISECOND}, NULL));
+    CHECK(qt_threads_run(sleep_with, WORD(1), &result) == 0 && result == 0);
+}
+
+static void misuse_is_an_error(void)
+{
+    int refused[] = {-1, 0, 65, SIGKILL, SIGSTOP, SIGSEGV};
+    for (size_t i = 0; i < COUNT_OF(refused); i++)
+        CHECK(qt_signal_handle(refused[i], note) == EINVAL);
+    CHECK(qt_signal_unmask(USR1, NULL) == EPERM);
+    qt_thread_t thread = spawn(look_for_pending, NULL);
+    CHECK(qt_signal_send(thread, SIGUSR1) == EINVAL);
+    join(thread);
+    signal(SIGUSR1, SIG_IGN);
+    OK(qt_signal_handle(SIGUSR1, note));
+    CHECK(qt_signal_send(thread, SIGUSR1) == ESRCH);
+    OK(qt_signal_handle(SIGUSR1, NULL));
+    CHECK(signal(SIGUSR1, SIG_DFL) == SIG_IGN);
+}
+
+MAIN(TEST(a_sleeper_handles_it_and_sleeps_on, 2), TEST(a_bound_sleeper_does_too, 2),
+     TEST(masked_everywhere_it_stays_pending, 1),
+     TEST(one_sent_to_a_thread_waits_for_that_thread, 2),
+     TEST(a_new_thread_has_nothing_of_its_records_last_user, 1),
+     TEST(a_running_thread_handles_it_at_a_safepoint_or_yield, 2),
+     TEST(signals_racing_with_wakers_lose_nothing, 3), TEST(a_real_handler_can_post_a_semaphore, 0),
+     TEST(waiting_for_a_signal_is_no_deadlock, 0), TEST(misuse_is_an_error, 0))
