@@ -18,11 +18,17 @@ static Greenlet *allocate(PyTypeObject *type)
             PyObject_GC_UnTrack(self);
         return (Greenlet *)self;
     }
-    Greenlet *self = PyObject_GC_New(Greenlet, type);
-    if (self) {
-        self->weakrefs = self->dict = NULL;
-        self->fiber = NULL;
+    /* For a fast `g.switch`, CPython 3.11 needs the dict to exist, and later ones need it not to.
+     */
+    PyObject *dict = PY_FROM(12) ? NULL : PyDict_New();
+    Greenlet *self = dict || PY_FROM(12) ? PyObject_GC_New(Greenlet, type) : NULL;
+    if (!self) {
+        Py_XDECREF(dict);
+        return NULL;
     }
+    self->weakrefs = NULL;
+    self->dict = dict;
+    self->fiber = NULL;
     return self;
 }
 
@@ -79,6 +85,7 @@ static PyObject *greenlet_tp_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
         return NULL;
     Fiber *fiber = fiber_new(&greenlet_kind, NULL, home->current);
     if (!fiber) {
+        Py_XDECREF(self->dict);
         PyObject_GC_Del(self); /* not by its destructors, which would expect a whole object */
         if (type->tp_flags & Py_TPFLAGS_HEAPTYPE)
             Py_DECREF(type);

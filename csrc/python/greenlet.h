@@ -64,6 +64,10 @@ Home *greenlet_home(const Fiber *fiber);
 
 /* `args` is a tuple, and `kwargs` a dict or null. */
 PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs);
+PyObject *greenlet_switch_vector(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
+                                 PyObject *kwnames);
+
+/* The same as the method. It is in switch.c, so that the switch is inlined in it. */
 PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
                                  PyObject *kwnames);
 

@@ -270,8 +270,8 @@ PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
     return value ? send_to(self, value, args, kwargs) : NULL;
 }
 
-static __attribute__((noinline)) PyObject *switch_in_general(Greenlet *self, PyObject *const *args,
-                                                             Py_ssize_t nargs, PyObject *kwnames)
+PyObject *greenlet_switch_vector(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
+                                 PyObject *kwnames)
 {
     PyObject *positional = PyTuple_New(nargs);
     PyObject *keywords = positional && kwnames ? PyDict_New() : NULL;
@@ -284,17 +284,6 @@ static __attribute__((noinline)) PyObject *switch_in_general(Greenlet *self, PyO
     Py_XDECREF(positional);
     Py_XDECREF(keywords);
     return value;
-}
-
-PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
-                                 PyObject *kwnames)
-{
-    Fiber *target = self->fiber;
-    if (unlikely(!fiber_is_plain_switch(target) || nargs > 1 || kwnames))
-        return switch_in_general(self, args, nargs, kwnames);
-    /* The arguments let fiber_discard free the caller's operands, which greenlet does from 3.15. */
-    return fiber_resume((Fiber *)Py_NewRef(target), Py_NewRef(nargs ? args[0] : greenlet_no_args),
-                        PY_FROM(15) ? args : NULL, nargs);
 }
 
 static PyObject *make_exception(PyObject *type, PyObject *value, PyObject *traceback)

@@ -246,6 +246,17 @@ PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nar
     return resume((Fiber *)Py_NewRef(self), Py_NewRef(nargs ? args[0] : Py_None), args, total);
 }
 
+PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
+                                 PyObject *kwnames)
+{
+    Fiber *target = self->fiber;
+    if (unlikely(!fiber_is_plain_switch(target) || nargs > 1 || kwnames))
+        return greenlet_switch_vector(self, args, nargs, kwnames);
+    /* The arguments let fiber_discard free the caller's operands, which greenlet does from 3.15. */
+    return resume((Fiber *)Py_NewRef(target), Py_NewRef(nargs ? args[0] : greenlet_no_args),
+                  PY_FROM(15) ? args : NULL, nargs);
+}
+
 /* A fiber's life. */
 
 Fiber *fiber_heir(Fiber *fiber, PyObject **result)
