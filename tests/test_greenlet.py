@@ -12,6 +12,7 @@ import pytest
 
 import qt
 import qt.greenlet
+from qt import threads
 from qt.greenlet import GreenletExit, error, getcurrent, greenlet, settrace
 from tests.support import check_python, on_thread, pause, started, unraisable
 
@@ -445,3 +446,24 @@ def test_no_address_space_is_a_memory_error_that_leaves_the_greenlet_unstarted()
             resource.setrlimit(resource.RLIMIT_AS, limits)
         assert not g.dead and g.switch() == "ran"
     """)
+
+
+@leaks
+def test_greenlets_inside_scheduled_threads():
+    def count(name):
+        def produce():
+            for number in range(2):
+                getcurrent().parent.switch(number)
+
+        producer = greenlet(produce)
+        for _ in range(2):
+            log.append((name, producer.switch()))
+            threads.yield_now()
+
+    def main():
+        for thread in [threads.spawn(count, name) for name in "ab"]:
+            thread.join()
+
+    log = []
+    threads.run(main)
+    assert log == [("a", 0), ("b", 0), ("a", 1), ("b", 1)]

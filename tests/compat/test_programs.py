@@ -119,3 +119,19 @@ setup(ext_modules=cythonize([extension], include_path=[qt.get_include()]))
     subprocess.run([sys.executable, "setup.py", "build_ext", "-i"], cwd=tmp_path, check=True)
     source = "import counter; print(counter.first(10, 3))"
     assert check_on_qt("-c", source, cwd=tmp_path) == "(['0', '1', '2'], True)\n"
+
+
+def test_gevent_socket_closed_while_it_is_polled(tmp_path):
+    """In place of the test of gevent's that does this with a host on the internet."""
+    source = """if True:
+        import gevent, pytest
+        from gevent import socket
+
+        with socket.create_server(("127.0.0.1", 0)) as server, socket.socket() as client:
+            client.connect(server.getsockname())
+            with gevent.get_hub().loop.timer(0) as timer, pytest.raises(OSError):
+                timer.start(client.close)
+                client.recv(1)
+        gevent.sleep(0)
+    """
+    check_on_qt("-c", source, cwd=tmp_path)
