@@ -6,8 +6,12 @@ from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from qt._clib import shared_object
 
 
-def replace_module(name: str) -> None:
+def replace_module(name: str, on_pypy: str = "") -> None:
     """Puts the extension module `name` in place of the Python one that is being imported."""
+    if sys.implementation.name != "cpython":
+        raise ImportError(
+            f"Python code cannot run on another stack in PyPy, so {on_pypy}", name=name
+        )
     loader = ExtensionFileLoader(name, shared_object)
     module = loader.create_module(ModuleSpec(name, loader, origin=shared_object))
     loader.exec_module(module)

@@ -2,4 +2,4 @@
 
 from qt._extension import replace_module
 
-replace_module(__name__)
+replace_module(__name__, on_pypy="qt.greenlet is not available; PyPy has a greenlet of its own")

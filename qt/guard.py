@@ -18,6 +18,7 @@ if sys.implementation.name == "cpython":
 else:  # where only simulated stacks can be sealed
     _start_checking = _stop_checking = lambda: None
 
+_BUFFERS_CAN_MOVE = sys.implementation.name != "cpython"
 _blocks: list[None] = []  # one for each checking() in progress
 
 
@@ -61,6 +62,16 @@ class _Entry:
     memory: Any  # an export of the buffer, which can be neither freed nor resized meanwhile
     base: int  # of that memory, in the thread's own address space
     id: Any
+    source: Any  # the buffer
+
+    def require_in_place(self) -> None:
+        """For PyPy, where an export does not stop a buffer from being resized or closed."""
+        try:
+            now = ffi.from_buffer(self.source)
+        except ValueError:
+            now = ffi.NULL
+        if now != self.memory or len(now) != len(self.memory):
+            raise BufferError(f"the stack of {self.thread!r} has been resized or closed")
 
     def locate(self, sp: SupportsInt | None) -> Any:
         """The real pointer for an sp. Every pointer that C will follow comes through here."""
@@ -115,7 +126,7 @@ class StackGuard:
             raise TypeError("None cannot name a thread")
         memory = ffi.from_buffer(stack)
         start = _address(memory) if base is None else operator.index(base)
-        entry = _Entry(thread, memory, start, ffi.new("qt_t **"))
+        entry = _Entry(thread, memory, start, ffi.new("qt_t **"), stack)
         entry.id[0] = entry.locate(sp)
         empty = entry.locate(start if grows_up else start + len(memory))
         with self._lock:
@@ -139,6 +150,8 @@ class StackGuard:
         """
         with self._lock:
             entry = self._find(thread)
+            if _BUFFERS_CAN_MOVE:
+                entry.require_in_place()
             lib.QTsa_update(self._table, entry.id, entry.locate(sp))
 
     def check(self, running: Hashable = None) -> None:
@@ -146,6 +159,8 @@ class StackGuard:
         victim = ffi.new("void **")
         with self._lock:
             self._require_open()
+            for entry in self._by_id.values() if _BUFFERS_CAN_MOVE else ():
+                entry.require_in_place()
             left_out = ffi.NULL if running is None else self._find(running).id
             if lib.QTsa_check(self._table, left_out, victim) == lib.QTSA_CORRUPT:
                 raise StackCorruption(self._by_id[_address(victim[0])].thread)

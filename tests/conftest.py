@@ -27,7 +27,8 @@ def pytest_collection_finish():
     # Its first run asks the collector who holds its generator, which a freeze would hide.
     find(strategies.none(), lambda _: True)
     gc.collect()
-    gc.freeze()  # so that the many collections look only at what tests make
+    if sys.implementation.name == "cpython":
+        gc.freeze()  # so that the many collections look only at what tests make
 
 
 def live_things():

@@ -1,13 +1,14 @@
 """The QT_* operations, which must behave alike on the host and on the simulated PA-RISC."""
 
 import contextvars
+import sys
 
 import pytest
 
 import qt
 from qt.hppa import Machine
 
-HOST = [pytest.param("host", marks=pytest.mark.leaks)] * hasattr(qt, "QT_BLOCK")  # not on PyPy
+HOST = [pytest.param("host", marks=pytest.mark.leaks)] * (sys.implementation.name == "cpython")
 each_switch = pytest.mark.parametrize("switch", ["QT_BLOCK", "QT_BLOCKI"])
 
 

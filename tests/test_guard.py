@@ -1,6 +1,7 @@
 """CRC-32C and the table of checksums."""
 
 import mmap
+import sys
 import threading
 
 import pytest
@@ -116,7 +117,10 @@ def test_guarded_memory_cannot_be_unmapped():
     guard.create("a", memory, 0, base=0)
     with pytest.raises(BufferError):
         memory.close()
-    guard.check()
+        guard.check()  # PyPy lets it close, so the refusal comes here
+    if sys.implementation.name == "cpython":
+        assert not memory.closed
+        guard.check()
     guard.abort("a")
     memory.close()
 
