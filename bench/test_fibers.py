@@ -17,6 +17,12 @@ KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.
 both = pytest.mark.parametrize("who", KINDS)
 
 
+def unshared(function):
+    """Gives a function its own bytecode, or calls specialised for one side would slow the other."""
+    function.__code__ = function.__code__.replace()
+    return function
+
+
 def under_c_calls(levels, function, argument):
     if levels == 0:
         return function(argument)
@@ -26,10 +32,12 @@ def under_c_calls(levels, function, argument):
 def ping_pong(who, levels):
     new, current = KINDS[who]
 
+    @unshared
     def pong(caller):
         while True:
             caller.switch()
 
+    @unshared
     def ping(other):
         for _ in repeat(None, N):
             other.switch()
@@ -68,6 +76,7 @@ def test_create_run_finish(measure, who):
     def nothing():
         pass
 
+    @unshared
     def run():
         new = KINDS[who][0]
         for _ in repeat(None, N // 10):
