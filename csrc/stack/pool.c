@@ -17,7 +17,7 @@
 
 /* A pooled stack keeps this much. Signs of use just past it mean that the stack went deep. */
 #define SHALLOW (64 << 10)
-#define TRIPWIRE (8 << 10)
+#define TRIPWIRE QT_SAMPLED
 
 #define MAX_GUARD (64 << 10)
 
@@ -195,11 +195,7 @@ qt_stack_t *qt_stack_alloc(size_t size)
  * leaves it all zero can, and keeps its pages until the stack leaves the pool. */
 void qt_stack_trim(qt_stack_t *stack)
 {
-    enum { STRIDE = 256 };
-    if (stack->size < SHALLOW + TRIPWIRE)
-        return;
-    const char *tripwire = qt_at_depth_(stack, SHALLOW + TRIPWIRE, TRIPWIRE);
-    if (qt_probe_dirty_(tripwire, TRIPWIRE / STRIDE, STRIDE))
+    if (stack->size >= SHALLOW + TRIPWIRE && qt_sample_dirty_(stack, SHALLOW + TRIPWIRE, 1))
         qt_slot_drop_pages_((qt_slot_t *)stack);
 }
 

@@ -49,7 +49,7 @@ void qt_stack_reset_high_water(qt_stack_t *stack)
 
 /* Wiping. A thread that stays within the first block, as most short ones do, costs only a probe. */
 
-enum { BLOCK = 4096, GAP = 2 * BLOCK };
+enum { BLOCK = 4096, GAP = QT_SAMPLED };
 
 /* Zeroes the block that ends at `depth`, unless it is zero already and so may have no page. */
 static bool wipe_block(qt_stack_t *stack, size_t depth)
@@ -63,9 +63,7 @@ static bool wipe_block(qt_stack_t *stack, size_t depth)
 
 void qt_stack_wipe_(qt_stack_t *stack)
 {
-    enum { STRIDE = 256 };
-    if (stack->size >= BLOCK + GAP &&
-        !qt_probe_dirty_(qt_at_depth_(stack, BLOCK + GAP, GAP), GAP / STRIDE, STRIDE))
+    if (stack->size >= BLOCK + GAP && !qt_sample_dirty_(stack, BLOCK + GAP, 0))
         return;
     for (size_t depth = 2 * BLOCK, clean = 0; depth <= stack->size && clean < GAP; depth += BLOCK)
         clean = wipe_block(stack, depth) ? 0 : clean + BLOCK;

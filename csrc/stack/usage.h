@@ -3,6 +3,7 @@
 #define QT_STACK_USAGE_H
 
 #include "qt_stack.h"
+#include "stack/guard.h"
 
 /* The start of the `length` bytes that end `depth` bytes into the stack. */
 static inline char *qt_at_depth_(const qt_stack_t *stack, size_t depth, size_t length)
@@ -13,6 +14,19 @@ static inline char *qt_at_depth_(const qt_stack_t *stack, size_t depth, size_t l
 #else
     return (char *)stack->base + depth - length;
 #endif
+}
+
+#define QT_SAMPLED (8 << 10)
+
+/* Whether a sample of the QT_SAMPLED bytes that end at `depth` shows any use. Untouched pages are
+ * all one page of zeroes, and AMD's first-level cache holds a line under one address at a time. So
+ * each page is read at offsets of its own, and the two callers differ in `lane`, 0 or 1. */
+static inline bool qt_sample_dirty_(const qt_stack_t *stack, size_t depth, size_t lane)
+{
+    enum { HALF = QT_SAMPLED / 2, STRIDE = 256, LINE = 64 };
+    const char *start = qt_at_depth_(stack, depth, QT_SAMPLED) + 2 * lane * LINE;
+    return qt_probe_dirty_(start, HALF / STRIDE, STRIDE) ||
+           qt_probe_dirty_(start + HALF + LINE, HALF / STRIDE, STRIDE);
 }
 
 /* Zeroes what was written after the first 4 KiB, as far as the first gap of 8 KiB, if a sample
