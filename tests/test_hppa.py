@@ -14,7 +14,7 @@ import pytest
 
 import qt
 from qt import hppa
-from qt.guard import StackCorruption, StackGuard
+from qt.guard import StackCorruption, StackGuard, checking
 from qt.hppa import Counts, Machine, _tour
 from tests.hppa_code import DYNCALL, LIBRARY, RETURN, keep, names, procedure, routine
 from tests.support import check_python, on_thread
@@ -244,6 +244,20 @@ def test_checksum_guard_finds_a_stray_store_by_guest_code():
         with pytest.raises(StackCorruption) as caught:
             guard.check()
         assert caught.value.victim == "b"
+
+
+@pytest.mark.parametrize("started", [False, True])
+def test_checking_refuses_to_resume_a_damaged_thread(m, started):
+    with checking():
+        stack, other = m.Stack(), parked(m)
+        sp = parked(m, stack).pop() if started else thread(m, pytest.fail, stack=stack)
+        for offset in range(int(sp) - stack.base):
+            stack.memory[offset] ^= 1 << offset % 8
+            with pytest.raises(StackCorruption) as caught:
+                m.QT_BLOCK(keep, [], None, sp)
+            assert caught.value.victim is sp
+            stack.memory[offset] ^= 1 << offset % 8
+        assert m.QT_BLOCK(lambda old, *_: other.append(old), 0, 0, other.pop()) is None
 
 
 # Lifetime and misuse.

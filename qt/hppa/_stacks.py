@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import Any, Self, SupportsIndex
 
 from qt._clib import lib
-from qt._glue import SwitchError
+from qt._glue import StackCorruption, SwitchError
+from qt.guard import _is_checking
 from qt.hppa._errors import Frame
 from qt.hppa._processor import SP as R_SP
 from qt.hppa._processor import Processor, is_host
@@ -212,6 +213,7 @@ class SP:
         self._stack = stack  # only while it is empty: a thread keeps its stack by itself
         self._parked = stack is None
         self._ticket = object()
+        self._seal: int | None = None  # the checksum of the live part, under qt.guard.checking
 
     def __int__(self) -> int:
         return self._address
@@ -222,10 +224,17 @@ class SP:
         return f"<hppa.SP {self._address:#x}>"
 
 
+def _checksum(thread: Thread, sp: int) -> int:
+    live = min(sp - thread.base, thread.size)
+    checksum: int = lib.qt_crc32c(0, thread.region.bytes, max(live, 0))
+    return checksum
+
+
 def issue(thread: Thread, address: int) -> SP:
     """The sp that resumes a parked thread. Any earlier one is void."""
     sp = SP(thread, address)
     thread.ticket = sp._ticket
+    sp._seal = _checksum(thread, address) if _is_checking() else None
     return sp
 
 
@@ -242,4 +251,6 @@ def redeem(threads: Threads, sp: SP) -> Thread:
         raise SwitchError(
             "this sp has already been used; each helper gets a new one for the thread that left"
         )
+    if sp._seal is not None and _is_checking() and sp._seal != _checksum(thread, int(sp)):
+        raise StackCorruption(sp)
     return thread
