@@ -47,7 +47,7 @@ def _is_checking() -> bool:
 
 def crc32c(data: Any, crc: int = 0) -> int:
     """The CRC-32C of a bytes-like object. `crc` is that of the data before it."""
-    view = ffi.from_buffer(data)
+    view = data if type(data) is bytes else ffi.from_buffer(data)  # cffi takes bytes as they are
     result: int = lib.qt_crc32c(crc, view, len(view))
     return result
 

@@ -1,0 +1,79 @@
+"""Checksums, the cost of checking, stack use and shared stacks."""
+
+import contextlib
+import os
+from itertools import repeat
+from pathlib import Path
+
+import crc32c
+import pytest
+import stack_use
+
+import qt
+import qt.guard
+from tests.toolchain import HOST
+
+N = 20_000
+
+
+def build(name):
+    return HOST.build(Path(__file__).parent / "c" / name, layers=("arch", "stack"))
+
+
+@pytest.mark.parametrize("who", ["qt", "crc32c"])
+@pytest.mark.parametrize("kind", [bytes, bytearray])
+def test_crc(measure, kind, who):
+    """A bytearray adds the fixed cost of cffi's from_buffer."""
+    function = qt.guard.crc32c if who == "qt" else crc32c.crc32c
+    data = kind(os.urandom(64 << 10))
+    assert qt.guard.crc32c(data) == crc32c.crc32c(data)
+
+    def run():
+        for _ in repeat(None, 200):
+            function(data)
+
+    measure(f"CRC-32C of 64 KiB of {kind.__name__}", who, run, 200, target=1, rounds=200)
+
+
+@pytest.mark.parametrize("who", ["qt", "unchecked"])
+def test_switch_with_checking(measure, who):
+    """Both ends are fibers, since an OS thread's own stack is not sealed."""
+
+    def pong():
+        while True:
+            qt.current().parent.switch()
+
+    def ping():
+        other = qt.Fiber(pong)
+        for _ in repeat(None, N):
+            other.switch()
+
+    with qt.guard.checking() if who == "qt" else contextlib.nullcontext():
+        measure("Fiber.switch with checking on", who, lambda: qt.Fiber(ping).switch(), 2 * N)
+
+
+@pytest.mark.parametrize(
+    "name", ["nothing", "malloc", "printf", "printf of a double", "fprintf to stderr"]
+)
+def test_stack_use_of_c(record, name):
+    first, later = HOST.check(build("stack_use.c"), name).split()[-2:]
+    record(f"Stack use in C: {name}", "qt", int(later), "bytes")
+    record(f"Stack use in C: {name}, first call", "qt", int(first), "bytes")
+
+
+@pytest.mark.parametrize("name", stack_use.WORK)
+def test_stack_use_of_python(record, name):
+    record(f"Stack use in Python: {name}", "qt", stack_use.measure(name), "bytes")
+
+
+def test_shared_stack_switch(record_c):
+    record_c("shared.c", layers=("arch", "stack"))
+
+
+def test_ten_million_parked(record):
+    resident, live, switch = map(float, HOST.check(build("shared.c"), 10_000_000).split())
+    row = "10,000,000 parked on a shared stack"
+    record(f"{row}: peak memory", "qt", resident / 1e6, "MB", target=1)
+    record(f"{row}: peak memory", "3 GB", 3000, "MB")
+    record(f"{row}: live bytes each", "qt", live, "bytes")
+    record(f"{row}: switch", "qt", switch)
