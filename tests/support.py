@@ -1,6 +1,7 @@
 """What the Python tests share."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import subprocess
@@ -10,7 +11,7 @@ import threading
 from concurrent.futures import Future
 
 import qt
-from tests.toolchain import HOST, need
+from tests.toolchain import HOST, Toolchain, need
 
 
 def run_python(source, *, options=(), env=None, timeout=120):
@@ -75,7 +76,10 @@ def _load(source, declarations, **options):
 
     ffi = cffi.FFI()
     ffi.cdef(declarations)
-    return ffi.dlopen(str(HOST.build(source, **options)))
+    # All code that switches must tell the sanitizer, if the process has one.
+    sanitized = hasattr(ctypes.CDLL(None), "__asan_init")
+    toolchain = Toolchain("gcc", ("-O1", "-fsanitize=address")) if sanitized else HOST
+    return ffi.dlopen(str(toolchain.build(source, **options)))
 
 
 def foreign():

@@ -72,7 +72,7 @@ def test_damaged_fiber_is_marked_and_not_read():
         with qt.guard.checking():
             fiber = qt.Fiber(lambda: qt.current().parent.switch())
             fiber.switch()
-            ctypes.memset(fiber.sp, 0x55, 400)
+            (ctypes.c_ubyte * 400).from_address(fiber.sp)[:] = [0x55] * 400
             qt.dump(sys.stdout)
     """)
     assert output.endswith("at most, DAMAGED\n\n")

@@ -318,7 +318,8 @@ def test_writing_to_the_buffer_of_a_parked_thread_is_caught():
             qt.QT_BLOCK(lambda old, *_: old, None, None, box.pop())
         sp = qt.QT_ARGS(qt.QT_SP(storage), None, None, None, only)
         sp = qt.QT_BLOCK(lambda old, *_: box.append(old), None, None, sp)
-        storage[:] = b"x" * len(storage)
+        for index in range(len(storage)):  # AddressSanitizer would stop a memcpy
+            storage[index] = 0x55
         gc.collect()
         try:
             qt.QT_BLOCK(print, None, None, sp)

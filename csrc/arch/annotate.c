@@ -63,8 +63,11 @@ typedef struct {
 enum { RECENT = 64 };
 static _Thread_local range_t recent[RECENT]; /* the arguments of the latest QT_SPs */
 static _Thread_local unsigned recent_count;
-static _Thread_local context_t original;
-static _Thread_local context_t *running; /* null until the first switch */
+
+typedef struct {
+    context_t original;
+    context_t *running; /* null until the first switch */
+} os_thread_t;
 
 QT_UNSANITIZED __attribute__((noreturn)) static void fail(const char *message)
 {
@@ -129,6 +132,42 @@ QT_UNSANITIZED static void set_sp(context_t *context, const qt_t *sp)
     unlock_parked();
 }
 
+QT_UNSANITIZED static os_thread_t *os_thread(void)
+{
+    static _Thread_local os_thread_t self;
+    return &self;
+}
+
+/* Two libraries may each have a copy of this file, and pass threads to each other. The copy that is
+ * used first keeps the records for all. The dynamic linker merges a GNU unique symbol even between
+ * libraries that are loaded privately, as Python's extensions are. */
+typedef struct {
+    os_thread_t *(*os_thread)(void);
+    void (*set_sp)(context_t *context, const qt_t *sp);
+} keeper_t;
+
+#ifdef QT_ANNOTATED_
+extern __attribute__((visibility("default"))) const keeper_t *qt_annotations_keeper_;
+__asm__(".pushsection .bss\n"
+        ".balign 8\n"
+        ".type qt_annotations_keeper_, %gnu_unique_object\n"
+        ".size qt_annotations_keeper_, 8\n"
+        "qt_annotations_keeper_: .zero 8\n"
+        ".popsection");
+#else
+static const keeper_t *qt_annotations_keeper_;
+#endif
+
+QT_UNSANITIZED static const keeper_t *keeper(void)
+{
+    static const keeper_t own = {os_thread, set_sp};
+    const keeper_t *first = __atomic_load_n(&qt_annotations_keeper_, __ATOMIC_RELAXED);
+    if (!first && __atomic_compare_exchange_n(&qt_annotations_keeper_, &first, &own, false,
+                                              __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+        return &own;
+    return first;
+}
+
 /* Contexts. */
 
 QT_UNSANITIZED static link_t *link_of(qt_t *sp)
@@ -147,7 +186,7 @@ QT_UNSANITIZED static qt_t *park(context_t *context, qt_t *sp)
     link_t *link = link_of(sp);
     link->context = context;
     link->inverse = ~(uintptr_t)context;
-    set_sp(context, sp);
+    keeper()->set_sp(context, sp);
     return sp;
 }
 
@@ -159,7 +198,7 @@ QT_UNSANITIZED static context_t *unpark(qt_t *sp)
     if (link->inverse != ~(uintptr_t)context)
         return NULL;
     link->inverse = (uintptr_t)context;
-    set_sp(context, NULL);
+    keeper()->set_sp(context, NULL);
     return context;
 }
 
@@ -285,7 +324,7 @@ QT_UNSANITIZED static void *arrive(qt_t *old, void *argument, void *unused)
     context_t *from = handoff->from;
     (void)unused;
 
-    running = handoff->to;
+    context_t *running = keeper()->os_thread()->running = handoff->to;
     if (__sanitizer_finish_switch_fiber)
         __sanitizer_finish_switch_fiber(running->fake_stack, (const void **)&from->stack.low,
                                         &from->stack.size);
@@ -300,10 +339,12 @@ QT_UNSANITIZED static void *arrive(qt_t *old, void *argument, void *unused)
 QT_UNSANITIZED static void *depart(qt_block_t *block, qt_helper_t *helper, void *a0, void *a1,
                                    qt_t *newthread)
 {
+    os_thread_t *host = keeper()->os_thread();
+    context_t *running = host->running;
     if (!running) {
-        running = &original;
-        original.borrowed = true;
-        original.tsan_fiber = __tsan_get_current_fiber ? __tsan_get_current_fiber() : NULL;
+        running = &host->original;
+        running->borrowed = true;
+        running->tsan_fiber = __tsan_get_current_fiber ? __tsan_get_current_fiber() : NULL;
     }
     context_t *to = unpark(newthread);
     if (!to)
