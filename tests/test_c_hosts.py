@@ -20,7 +20,7 @@ import qt
 from tests.toolchain import HOST, PROGRAMS, ROOT, WARNINGS, need, scratch
 
 EXAMPLES = ROOT / "examples"
-INCLUDES = (f"-I{qt.get_include()}", "-isystem", sysconfig.get_path("include"))
+INCLUDES = (f"-I{qt.get_include()}", "-isystem", sysconfig.get_config_var("INCLUDEPY"))
 NEW, RUNNING, PARKED, DEAD = range(4)
 
 

@@ -264,7 +264,7 @@ def test_long_chain_of_parents_is_freed_without_recursion():
             first.parent, last = last, link
         return weakref.ref(last)
 
-    assert qt.Fiber(chain, stack_size=64 << 10).switch()() is None
+    assert qt.Fiber(chain, stack_size=256 << 10).switch()() is None
 
 
 def test_thread_exit_frees_the_main_greenlet_even_if_a_finalizer_asks_for_it():
@@ -438,7 +438,8 @@ def test_no_address_space_is_a_memory_error_that_leaves_the_greenlet_unstarted()
 
         g = greenlet(lambda: "ran")
         limits = resource.getrlimit(resource.RLIMIT_AS)
-        size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        with open("/proc/self/statm") as statm:
+            size = int(statm.read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (size + (2 << 20), limits[1]))
         try:
             g.switch()

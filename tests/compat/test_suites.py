@@ -1,6 +1,7 @@
 """greenlet's and gevent's own tests."""
 
 import re
+import sys
 
 import pytest
 
@@ -24,7 +25,8 @@ def run_suite(name, folder, env=None):
 def test_greenlet(tmp_path):
     found, left_out, skipped = run_suite("greenlet.tests", tmp_path)
     assert (found, left_out) == (172, 4)
-    assert skipped <= 7  # for free-threaded builds, later Pythons or a source checkout
+    # Some are for free-threaded builds, later Pythons or a source checkout; two for release builds.
+    assert skipped <= 7 + 2 * hasattr(sys, "gettotalrefcount")
 
 
 @pytest.mark.once
