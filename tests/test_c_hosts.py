@@ -20,7 +20,7 @@ import qt
 from tests.toolchain import HOST, PROGRAMS, ROOT, WARNINGS, need, scratch
 
 EXAMPLES = ROOT / "examples"
-INCLUDES = (f"-I{qt.get_include()}", "-isystem", sysconfig.get_config_var("INCLUDEPY"))
+INCLUDES = (f"-I{qt.get_include()}", f"-I{sysconfig.get_path('include')}")
 NEW, RUNNING, PARKED, DEAD = range(4)
 
 
