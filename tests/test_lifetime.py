@@ -1,5 +1,6 @@
 """Fibers that are dropped, collected, or left behind by their OS thread."""
 
+import contextlib
 import functools
 import gc
 import queue
@@ -9,6 +10,7 @@ import weakref
 import pytest
 
 import qt
+from qt import threads
 from tests.support import on_thread, pause, started, unraisable
 
 pytestmark = pytest.mark.leaks
@@ -218,3 +220,16 @@ def test_threads_switch_side_by_side():
     for thread in threads:
         thread.join()
     assert [results.get_nowait() for _ in threads] == [sum(range(3000))] * 4
+
+
+def test_fiber_that_closed_a_scheduled_thread_is_not_kept_by_it():
+    """The thread's end goes to its scheduler, so the closer stays parked until it is dropped."""
+    log = []
+
+    def main():
+        qt.Fiber(logging_exit).switch(log, qt.current().close)
+
+    with contextlib.suppress(threads.Cancelled):
+        threads.run(main)
+    gc.collect()
+    assert len(log) == 1

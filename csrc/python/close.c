@@ -46,6 +46,7 @@ void fiber_let_go(Fiber *fiber)
         Py_CLEAR(fiber->args);
         Py_CLEAR(fiber->kwargs);
         Py_CLEAR(fiber->storage);
+        Py_CLEAR(fiber->closer);
     }
     if (fiber->care & CARE_EXPOSED)
         native_unexpose(fiber);

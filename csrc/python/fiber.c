@@ -152,7 +152,6 @@ static int fiber_clear(Fiber *self)
     if (self->state == FIBER_DEAD) {
         fiber_let_go(self);
         Py_CLEAR(self->data);
-        Py_CLEAR(self->closer);
         Py_CLEAR(self->interp.context);
     }
     return 0;
