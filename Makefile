@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find csrc -type f)
 C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
-.PHONY: build test compat compat-greenlet demo bench warnings lint format clean
+.PHONY: build test compat compat-greenlet soak demo bench warnings lint format clean
 
 build: $(VENV)/built
 
@@ -34,6 +34,9 @@ compat: build $(VENV)/has-test $(VENV)/has-compat-greenlet $(VENV)/has-compat
 
 compat-greenlet: build $(VENV)/has-test $(VENV)/has-compat-greenlet
 	$(BIN)/python -m pytest tests/compat/test_*.py -m 'not once' $(ARGS)
+
+soak: build $(VENV)/has-test
+	$(BIN)/python -m tests.soak $(ARGS)
 
 demo: build
 	$(BIN)/python examples/pull_parser.py examples/data/library.xml

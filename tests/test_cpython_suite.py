@@ -4,6 +4,7 @@ import importlib.util
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -23,6 +24,8 @@ MODULES = [
 
 
 def outcomes(where, module, folder):
+    folder /= where
+    folder.mkdir()
     command = [sys.executable, "-P", ROOT / "tests" / "cpython_suite.py", where, module, where]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
@@ -34,6 +37,7 @@ def outcomes(where, module, folder):
 def test_results_on_a_fiber_match_those_on_the_main_stack(module, tmp_path):
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_gc")):
         pytest.skip("this interpreter ships without its tests")
-    expected = outcomes("main", module, tmp_path)
+    with ThreadPoolExecutor() as pool:
+        expected, found = pool.map(outcomes, ["main", "fiber"], [module] * 2, [tmp_path] * 2)
     assert len(expected["passed"]) > 20
-    assert outcomes("fiber", module, tmp_path) == expected
+    assert found == expected

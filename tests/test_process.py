@@ -6,6 +6,7 @@ import textwrap
 import pytest
 
 from tests.support import check_python, run_python
+from tests.toolchain import ROOT
 
 PARK = """
 def park(message=None):
@@ -327,3 +328,16 @@ def test_writing_to_the_buffer_of_a_parked_thread_is_caught():
             print(type(error).__name__, error.victim.dead)
     """)
     assert output == "StackCorruption True\n"
+
+
+@pytest.mark.once
+def test_rounds_of_the_soak_leave_no_fiber():
+    """`make soak` is the long run, which also measures."""
+    source = """
+        from tests import soak
+        soak.prepare()
+        for seed in range(3):
+            soak.one_round(seed)
+        print(soak.counts["rounds"], len(qt.fibers()))
+    """
+    assert check_python(source, env={"PYTHONPATH": str(ROOT)}) == "3 1\n"

@@ -1,7 +1,7 @@
 """Runs arbitrary programs over Fiber and QT_*, misuse included.
 
-A program is a queue of steps, and whichever fiber is running takes the next. A step is an operation,
-the place to do it from, and two numbers that choose its operands among all that exist.
+A program is a queue of steps, and whichever fiber is running takes the next. A step is an
+operation, the place to do it from, and two numbers that choose its operands among all that exist.
 """
 
 import contextlib
