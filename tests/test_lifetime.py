@@ -1,6 +1,5 @@
 """Fibers that are dropped, collected, or left behind by their OS thread."""
 
-import contextlib
 import functools
 import gc
 import queue
@@ -229,7 +228,7 @@ def test_fiber_that_closed_a_scheduled_thread_is_not_kept_by_it():
     def main():
         qt.Fiber(logging_exit).switch(log, qt.current().close)
 
-    with contextlib.suppress(threads.Cancelled):
+    with pytest.raises(qt.FiberExit):
         threads.run(main)
     gc.collect()
     assert len(log) == 1
