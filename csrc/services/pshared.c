@@ -8,7 +8,6 @@
 
 #include <fcntl.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -47,7 +46,7 @@ _Static_assert(sizeof(sema_t) <= sizeof(qt_pshared_sema_t), "qt_pshared_sema_t i
 enum { PID_BITS = 22, SPACE_BITS = 16, START_SHIFT = PID_BITS + SPACE_BITS };
 
 typedef struct {
-    long pid, threads;
+    long threads;
     char state;
     uint64_t start; /* as it is in a name */
 } status_t;
@@ -67,7 +66,6 @@ static bool read_status(const char *path, status_t *status)
                       " %*s %llu",
                       &status->state, &status->threads, &start) != 3)
         return false;
-    status->pid = atol(text);
     status->start = start % ((1 << (64 - START_SHIFT)) - 1) + 1;
     return true;
 }
@@ -84,7 +82,10 @@ static uint64_t own_name(void)
         qt_watch_forks_();
         if (stat("/proc/self/ns/pid", &space) == 0)
             made |= (uint64_t)(space.st_ino % (1 << SPACE_BITS)) << PID_BITS;
-        if (read_status("/proc/self/stat", &status) && status.pid == getpid())
+        /* This is missing if /proc is another namespace's. And qemu makes up /proc/self/stat. */
+        char path[48];
+        snprintf(path, sizeof path, "/proc/self/task/%d/stat", (int)getpid());
+        if (read_status(path, &status))
             made |= status.start << START_SHIFT;
         if ((pid_t)(stale % (1 << PID_BITS)) != getpid()) /* or else another thread was first */
             atomic_compare_exchange_strong(&name, &stale, made);
