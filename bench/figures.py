@@ -1,0 +1,107 @@
+"""figures.py JSON [JSON...]: puts the results of `make bench` into docs/performance.md and its chart.
+
+The first file fills the table after each `<!-- suite -->` line of the page. The others, from runs on
+other interpreters, fill the one after `<!-- versions -->`.
+"""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+Rows = dict[str, dict[str, Any]]
+
+
+def number(value: float) -> str:
+    return f"{value:,.{0 if value >= 100 or value == int(value) else 1 if value >= 10 else 2}f}"
+
+
+def first_ratio(row: dict[str, Any]) -> float:
+    return next(iter(row["ratios"].values()))
+
+
+def verdict(row: dict[str, Any]) -> str:
+    if not row["target"]:
+        return ""
+    return f"{row['target']:.3g}x" + ("" if first_ratio(row) >= row["target"] else ", **missed**")
+
+
+def table(heading: list[str], lines: list[list[str]]) -> str:
+    """Leaves out the columns that are empty."""
+    columns = [i for i in range(len(heading)) if any(line[i] for line in lines)]
+    lines = [heading, ["---"] * len(heading), *lines]
+    return "".join("| " + " | ".join(line[i] for i in columns) + " |\n" for line in lines)
+
+
+def suite_table(rows: Rows, suite: str) -> str:
+    lines = []
+    for name, row in rows.items():
+        if row["suite"] == suite:
+            figures = row["figures"]
+            peers = [
+                f"{who} {number(figures[who])} ({number(ratio)}x)"
+                for who, ratio in row["ratios"].items()
+            ]
+            lines.append(
+                [name, f"{number(figures['qt'])} {row['unit']}", "; ".join(peers), verdict(row)]
+            )
+    return table(["Work", "Ours", "Peer (our ratio)", "Target"], lines)
+
+
+def versions_table(runs: dict[str, Rows]) -> str:
+    def cell(row: dict[str, Any] | None) -> str:
+        if not row:
+            return ""
+        missed = row["target"] and first_ratio(row) < row["target"]
+        return f"{number(first_ratio(row))}x" + (" **missed**" if missed else "")
+
+    names = {name: None for rows in runs.values() for name, row in rows.items() if row["ratios"]}
+    lines = [[name, *(cell(rows.get(name)) for rows in runs.values())] for name in names]
+    return table(["Ratio to the first peer", *runs], lines)
+
+
+def draw(rows: Rows, path: Path) -> None:
+    ratios = {
+        f"{name} ({next(iter(row['ratios']))})": first_ratio(row)
+        for name, row in rows.items()
+        if row["ratios"] and row["suite"] in ("fibers", "greenlet", "switch", "threads")
+    }
+    figure = Figure(figsize=(10, 0.8 + 0.22 * len(ratios)), layout="constrained")
+    axes = figure.subplots()
+    values = list(ratios.values())
+    colors = ["#2a78b5" if value >= 1 else "#c8553d" for value in values]
+    bars = axes.barh(list(ratios), [value - 1 for value in values], left=1, color=colors)
+    axes.bar_label(bars, [f"{number(value)}x" for value in values], padding=3, fontsize=8)
+    axes.set(xscale="log", xlabel="times better than the peer in brackets", ylim=(len(values), -1))
+    axes.set_xlim(min(values) / 1.8, max(values) * 1.8)
+    axes.xaxis.set_major_formatter("{x:g}x")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.tick_params(labelsize=8)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "qt"}):
+        figure.savefig(path, metadata={"Creator": None, "Date": None})
+
+
+def main(paths: list[str]) -> None:
+    runs = [json.loads(Path(path).read_text()) for path in paths]
+    rows = runs[0]["rows"]
+    others = {run["machine_info"]["python_version"]: run["rows"] for run in runs[1:]}
+
+    def fill(match: re.Match[str]) -> str:
+        if match[1] == "versions":
+            return f"<!-- versions -->\n{versions_table(others)}" if others else match[0]
+        return f"<!-- {match[1]} -->\n{suite_table(rows, match[1])}"
+
+    page = DOCS / "performance.md"
+    page.write_text(re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", fill, page.read_text()))
+    draw(rows, DOCS / "performance.svg")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(sys.argv[1:])
