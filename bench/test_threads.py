@@ -64,17 +64,18 @@ def in_turn(api):
     pause_often()
 
 
+def nothing():
+    pass
+
+
 def spawning(api):
     """In batches, which suits every peer better than one at a time or all at once."""
     spawn, finished = api.spawn, []
-
-    def finish():
-        finished.append(None)
-
     for _ in repeat(None, N // BATCH):
-        for _ in repeat(None, BATCH):
-            spawn(finish)
-        while len(finished) < BATCH:
+        for _ in repeat(None, BATCH - 1):
+            spawn(nothing)
+        spawn(partial(finished.append, None))
+        while not finished:
             api.pause()
         finished.clear()
 
@@ -100,18 +101,16 @@ async def in_turn_async():
     await asyncio.gather(pause_often(), pause_often())
 
 
+async def nothing_async():
+    pass
+
+
 async def spawning_async():
-    spawn, finished = asyncio.get_running_loop().create_task, []
-
-    async def finish():
-        finished.append(None)
-
+    spawn = asyncio.get_running_loop().create_task
     for _ in repeat(None, N // BATCH):
-        for _ in repeat(None, BATCH):
-            spawn(finish())
-        while len(finished) < BATCH:
-            await asyncio.sleep(0)
-        finished.clear()
+        for _ in repeat(None, BATCH - 1):
+            spawn(nothing_async())
+        await spawn(nothing_async())
 
 
 async def ping_pong_async():

@@ -66,7 +66,8 @@ struct Run {
 
     qt_task_t news; /* queued to make the loop return to Python */
     bool has_news;
-    qt_task_t *errand; /* a task that was popped, but that only the loop can deal with */
+    qt_task_t *errand;    /* a task that was popped, but that only the loop can deal with */
+    qt_task_t *successor; /* of a thread that has ended, until its fiber does */
     qt_time_t patience;
 
     Thread *main;       /* a reference */
@@ -101,6 +102,8 @@ void run_raise_alarm(Run *run, PyObject *exception);
 PyObject *threads_after_fork(PyObject *module, PyObject *unused);
 
 /* threads_switch.c */
+
+extern const fiber_kind_t thread_fiber_kind;
 
 /* qt_task_t.block for a hosted thread. */
 void thread_block(qt_task_t *task, qt_time_t deadline);
@@ -151,12 +154,17 @@ Thread *thread_of_os_thread(void);
 int thread_set_for_os_thread(Thread *thread);
 void thread_block_os(qt_task_t *task, qt_time_t deadline);
 
-/* The calling thread. Borrowed; null with an exception on failure. */
+/* The calling thread. Borrowed; null with an exception on failure. Code that may not give up a
+ * hosted thread's turn counts as the OS thread's. That includes code on another thread's fiber,
+ * which must be free when that thread comes back to it. */
 static inline Thread *thread_current(void)
 {
     Run *run = this_run;
-    if (likely(run && run->current && !(run->home->care & (CARE_HELPER | CARE_NATIVE))))
-        return run->current;
+    if (likely(run && run->current && !(run->home->care & (CARE_HELPER | CARE_NATIVE)))) {
+        Fiber *fiber = run->home->current;
+        if (likely(fiber == run->current->root) || fiber->kind != &thread_fiber_kind)
+            return run->current;
+    }
     return thread_of_os_thread();
 }
 

@@ -99,7 +99,7 @@ static int set_call(Thread *thread, PyObject *const *args, Py_ssize_t nargs)
 {
     PyObject *context = interp_context(PyThreadState_Get());
     thread->function = Py_NewRef(args[0]);
-    if ((context && !(thread->context = PyContext_Copy(context))) ||
+    if ((context && PyObject_Length(context) && !(thread->context = PyContext_Copy(context))) ||
         (nargs > 1 && !(thread->args = PyTuple_New(nargs - 1))))
         return -1;
     for (Py_ssize_t i = 1; i < nargs; i++)

@@ -3,6 +3,7 @@
 #include "python/threads.h"
 
 #include "python/stack.h"
+#include "stack/usage.h"
 
 /* The fiber that stands for whoever has the turn. */
 static Fiber *rightful_fiber(Run *run)
@@ -41,12 +42,10 @@ static inline void await_turn(Run *run, Thread *self, PyObject *value)
         refuse_until_turn(run, self, value);
 }
 
-static const fiber_kind_t thread_kind;
-
 static int make_fiber(Run *run, Thread *thread)
 {
     int collecting = PyGC_Disable(); /* a finalizer must not run here */
-    Fiber *fiber = fiber_new(&thread_kind, NULL, run->loop);
+    Fiber *fiber = fiber_new(&thread_fiber_kind, NULL, run->loop);
     if (collecting)
         PyGC_Enable();
     if (!fiber)
@@ -148,11 +147,11 @@ void thread_yield(Thread *self)
     suspend(self);
 }
 
-/* A thread's life on its own fiber. */
+/* A thread's fiber. Making one is half the cost of a short thread, so it serves several in a row
+ * where it can. */
 
-static PyObject *run_thread(Fiber *fiber, PyObject *Py_UNUSED(value))
+static void live(Fiber *fiber, Thread *self)
 {
-    Thread *self = (Thread *)fiber->data;
     Run *run = self->run;
     take_turn(run, self);
     PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL : thread_call(self);
@@ -163,19 +162,60 @@ static PyObject *run_thread(Fiber *fiber, PyObject *Py_UNUSED(value))
         interp_put_error(error);
     }
     thread_end(self, value);
-    Py_RETURN_NONE;
 }
 
-static Fiber *leave_thread(Fiber *fiber, PyObject **Py_UNUSED(result))
+/* Whether `task` is a new thread, and nobody could tell this fiber from a new one for it. */
+static bool can_take_over(Run *run, Fiber *fiber, qt_task_t *task)
 {
+    enum { OURS = 3 }; /* the references of home->current, `root` and `parked_in` */
+    return task && task->block == thread_block && !thread_of(task)->root &&
+           thread_of(task)->stack_size == fiber->stack_size && Py_REFCNT(fiber) == OURS &&
+           !fiber->weakrefs && !fiber->face && !fiber->storage && !fiber->closer &&
+           fiber->parent == run->loop && !(fiber->care | run->home->care) &&
+           qt_stack_stayed_shallow_(fiber->stack);
+}
+
+/* As after a switch, what the last thread leaves is freed before the next one may block. */
+static void take_over(Run *run, Fiber *fiber, Thread *next)
+{
+    Thread *last = (Thread *)fiber->data;
+    PyObject *context = next->context;
+    next->context = NULL;
+    next->root = next->parked_in = fiber;
+    last->root = last->parked_in = NULL;
+    fiber->data = Py_NewRef(next);
+    Py_XSETREF(fiber->name, Py_XNewRef(next->name));
+    run->turn = next;
+    run->current = NULL;
+    interp_set_context(run->home->ts, context);
+    Py_DECREF(last);
+}
+
+static PyObject *run_threads(Fiber *fiber, PyObject *Py_UNUSED(value))
+{
+    Run *run = ((Thread *)fiber->data)->run;
+    for (;;) {
+        live(fiber, (Thread *)fiber->data);
+        run->successor = next_task(run);
+        if (!can_take_over(run, fiber, run->successor))
+            Py_RETURN_NONE;
+        take_over(run, fiber, thread_of(run->successor));
+    }
+}
+
+static Fiber *leave(Fiber *fiber, PyObject **result)
+{
+    if (unlikely(!*result)) { /* a greenlet tracer raised at the first switch, so nothing has run */
+        PyErr_WriteUnraisable((PyObject *)fiber);
+        *result = run_threads(fiber, NULL);
+    }
     Thread *self = (Thread *)fiber->data;
-    Run *run = self->run;
     Py_CLEAR(self->root); /* the fiber is running, so these are not the last references */
     Py_CLEAR(self->parked_in);
-    return pass_turn(run, next_task(run));
+    return pass_turn(self->run, self->run->successor);
 }
 
-static const fiber_kind_t thread_kind = {.run = run_thread, .leave = leave_thread};
+const fiber_kind_t thread_fiber_kind = {.run = run_threads, .leave = leave};
 
 /* The loop. */
 

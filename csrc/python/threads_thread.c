@@ -3,10 +3,9 @@
 
 Thread *thread_new(thread_kind_t kind)
 {
-    Thread *self = PyObject_GC_New(Thread, &Thread_Type);
+    Thread *self = (Thread *)PyType_GenericAlloc(&Thread_Type, 0);
     if (!self)
         return NULL;
-    memset(&self->task, 0, sizeof *self - offsetof(Thread, task));
     if (kind == THREAD_HOSTED || kind == THREAD_NATIVE)
         qt_task_init_(&self->task, QT_TASK_HOSTED, kind == THREAD_HOSTED ? thread_block : NULL);
     else
@@ -15,7 +14,6 @@ Thread *thread_new(thread_kind_t kind)
     self->kind = kind;
     self->deadline = QT_FOREVER;
     qt_list_init(&self->link);
-    PyObject_GC_Track(self);
     return self;
 }
 

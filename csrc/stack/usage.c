@@ -61,9 +61,14 @@ static bool wipe_block(qt_stack_t *stack, size_t depth)
     return true;
 }
 
+bool qt_stack_stayed_shallow_(const qt_stack_t *stack)
+{
+    return stack->size >= BLOCK + GAP && !qt_sample_dirty_(stack, BLOCK + GAP, 0);
+}
+
 void qt_stack_wipe_(qt_stack_t *stack)
 {
-    if (stack->size >= BLOCK + GAP && !qt_sample_dirty_(stack, BLOCK + GAP, 0))
+    if (qt_stack_stayed_shallow_(stack))
         return;
     for (size_t depth = 2 * BLOCK, clean = 0; depth <= stack->size && clean < GAP; depth += BLOCK)
         clean = wipe_block(stack, depth) ? 0 : clean + BLOCK;

@@ -5,6 +5,8 @@
 #include "qt_stack.h"
 #include "stack/guard.h"
 
+#include <stdbool.h>
+
 /* The start of the `length` bytes that end `depth` bytes into the stack. */
 static inline char *qt_at_depth_(const qt_stack_t *stack, size_t depth, size_t length)
 {
@@ -28,6 +30,9 @@ static inline bool qt_sample_dirty_(const qt_stack_t *stack, size_t depth, size_
     return qt_probe_dirty_(start, HALF / STRIDE, STRIDE) ||
            qt_probe_dirty_(start + HALF + LINE, HALF / STRIDE, STRIDE);
 }
+
+/* Whether a sample shows nothing written after the first 4 KiB. A thread may be on the stack. */
+bool qt_stack_stayed_shallow_(const qt_stack_t *stack);
 
 /* Zeroes what was written after the first 4 KiB, as far as the first gap of 8 KiB, if a sample
  * shows that there is any. Makes no system call. */

@@ -250,6 +250,22 @@ def test_a_thread_can_block_inside_a_fiber():
 
 
 @leaks
+@in_run
+def test_threads_that_run_in_a_row_share_nothing():
+    variable, seen = contextvars.ContextVar("variable"), []
+
+    def body(number, keep):
+        assert variable.get(None) is None and qt.current().name == f"t{number}"
+        variable.set(number)
+        seen.append(keep(qt.current()))
+
+    keepers = [id, lambda fiber: fiber, id, weakref.ref, lambda fiber: fiber, id]
+    for thread in [threads.spawn(body, i, keep, name=f"t{i}") for i, keep in enumerate(keepers)]:
+        thread.join()
+    assert seen[1].dead and seen[4].dead and seen[1] is not seen[4] and seen[3]() is None
+
+
+@leaks
 def test_run_works_inside_a_fiber():
     assert qt.Fiber(threads.run).switch(lambda: threads.spawn(int, "4").join()) == 4
 
@@ -273,13 +289,13 @@ def test_a_thread_whose_function_is_finished_by_another_ends_at_its_own_turn():
 
     def body():
         fibers.append(qt.current())
-        return qt.Fiber(event.wait).switch()
+        return qt.Fiber(event.wait).switch(), outcome(threads.sleep, 1000)
 
     thread = asleep(threads.spawn(body))
     assert outcome(fibers[0].switch, "early") is qt.SwitchError
     assert thread.state == "sleeping"
     event.set()
-    assert thread.join() == "early"
+    assert thread.join() == ("early", RuntimeError)
 
 
 @leaks
