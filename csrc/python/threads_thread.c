@@ -327,11 +327,16 @@ static PyObject *run_bound(Thread *self, PyObject *Py_UNUSED(unused))
     if (self->kind != THREAD_BOUND || !self->function || QT_PEEK(self->task.active))
         return PyErr_Format(PyExc_RuntimeError, "%R is not waiting for an OS thread", self);
     QT_POKE(self->task.active, true);
-    interp_set_context(PyThreadState_Get(), self->context);
+    /* Put back afterwards, since threading may have entered the present one. */
+    PyThreadState *state = PyThreadState_Get();
+    PyObject *outer = Py_XNewRef(interp_context(state));
+    PyObject *context = self->context;
     self->context = NULL;
+    interp_set_context(state, context);
     PyObject *ready = thread_set_for_os_thread(self) < 0 ? NULL : threads_yield_now(NULL, NULL);
     Py_XDECREF(ready);
     thread_end(self, ready ? thread_call(self) : NULL);
+    interp_set_context(state, outer);
     Py_RETURN_NONE;
 }
 
