@@ -35,6 +35,24 @@ static bool is_stuck(qt_worker_t *worker, int tid, clockid_t clock, bool matters
     return worker->cpu_seen == before;
 }
 
+/* A worker steals only when it is idle, and one whose threads keep yielding never is. */
+static void rescue_queue(qt_worker_t *worker)
+{
+    qt_claims_t stranded = {0};
+    qt_world_lock_(); /* so that the threads are never out of sight of a search for deadlock */
+    qt_spin_lock(&worker->lock);
+    for (qt_task_t *task; (task = qt_runq_pop(&worker->queue));)
+        qt_claims_add(&stranded, task);
+    qt_spin_unlock(&worker->lock);
+    for (qt_node_t *node = stranded.first, *next; node; node = next) {
+        next = node->next;
+        qt_inbox_post(&qt_pool_.inbox, node);
+    }
+    qt_world_unlock_();
+    if (stranded.first)
+        qt_pool_notify();
+}
+
 static unsigned count_stuck(bool matters)
 {
     unsigned stuck = 0;
@@ -44,7 +62,11 @@ static unsigned count_stuck(bool matters)
         int tid = QT_PEEK(worker->asleep) ? 0 : worker->tid;
         clockid_t clock = worker->clock;
         qt_world_unlock_();
-        stuck += tid && is_stuck(worker, tid, clock, matters);
+        if (tid && is_stuck(worker, tid, clock, matters)) {
+            stuck++;
+            if (QT_PEEK(worker->queue.length) && !(atomic_load(&qt_inside_) & QT_WORLD_CLOSED))
+                rescue_queue(worker);
+        }
     }
     return stuck;
 }

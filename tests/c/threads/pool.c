@@ -53,6 +53,34 @@ static void the_pool_grows_when_stuck_and_shrinks_when_idle(void)
     }
 }
 
+static _Atomic bool rescued;
+
+static void *yield_until_rescued(void *unused)
+{
+    arrived++;
+    while (!rescued)
+        qt_thread_yield();
+    return unused;
+}
+
+static void *unblock_spawner(void *unused)
+{
+    rescued = true;
+    CHECK(write(ends[1], "x", 1) == 1);
+    return unused;
+}
+
+static void a_thread_behind_a_stuck_worker_moves_to_a_busy_one(void)
+{
+    OK(pipe(ends));
+    qt_thread_t yielder = spawn(yield_until_rescued, NULL);
+    while (!arrived)
+        continue;
+    qt_thread_t stranded = spawn(unblock_spawner, NULL);
+    read_in_the_kernel(NULL);
+    join(stranded), join(yielder);
+}
+
 static void *compute(void *unused)
 {
     for (qt_time_t end = qt_time_after(60 * MILLISECOND); qt_time_now() < end;)
@@ -70,4 +98,5 @@ static void computing_does_not_grow_the_pool(void)
 }
 
 MAIN(TEST(idle_workers_steal, 3), TEST(the_pool_grows_when_stuck_and_shrinks_when_idle, 0),
+     TEST(a_thread_behind_a_stuck_worker_moves_to_a_busy_one, 2),
      TEST(computing_does_not_grow_the_pool, 1))
