@@ -34,6 +34,7 @@ typedef struct qt_record {
     qt_thread_function_t *function;
     void *value; /* the argument, and then the result */
     size_t stack_size;
+    _Atomic uint32_t below; /* while it is in the surplus of free records */
 
     qt_waitq_t joiners; /* its lock guards the rest */
     qt_thread_t handle; /* 0 while the record is free */
@@ -60,11 +61,10 @@ typedef struct {
     qt_task_t *task;   /* what is running on it; null until that is asked, and in an idle worker */
     qt_node_t *recent; /* free records, which it released itself */
     unsigned recent_count;
-    qt_node_t *reserve; /* more free records */
-    bool watched;       /* its exit will be seen */
-    qt_task_t own;      /* stands for an ordinary OS thread */
-    qt_task_t *pinned;  /* the C thread, while `task` is a stand-in for it */
-    bool inside;        /* it counts in qt_inside_ */
+    bool watched;      /* its exit will be seen */
+    qt_task_t own;     /* stands for an ordinary OS thread */
+    qt_task_t *pinned; /* the C thread, while `task` is a stand-in for it */
+    bool inside;       /* it counts in qt_inside_ */
     qt_trace_t trace;
 } qt_local_t;
 

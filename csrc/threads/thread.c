@@ -13,9 +13,42 @@ enum { INDEX_BITS = 24, CHUNK = 256, CHUNKS = (1 << INDEX_BITS) / CHUNK, RECENT_
 
 static _Atomic(qt_record_t *) chunks[CHUNKS];
 static _Atomic unsigned chunk_count;
-static qt_inbox_t surplus;
+
+/* A stack of records, as index + 1 in the low half. The high half counts changes, so that a pop
+ * cannot succeed on a top that has left and come back. */
+static _Atomic uint64_t surplus;
 
 /* Records. */
+
+static qt_record_t *record_at(qt_thread_t handle)
+{
+    unsigned index = handle & ((1 << INDEX_BITS) - 1);
+    qt_record_t *chunk = atomic_load_explicit(&chunks[index / CHUNK], memory_order_acquire);
+    return chunk ? &chunk[index % CHUNK] : NULL;
+}
+
+static bool replace_top(uint64_t *seen, uint32_t top)
+{
+    return atomic_compare_exchange_weak(&surplus, seen, ((*seen >> 32) + 1) << 32 | top);
+}
+
+static void push_surplus(qt_record_t *thread)
+{
+    uint64_t seen = QT_PEEK(surplus);
+    do
+        QT_POKE(thread->below, (uint32_t)seen);
+    while (!replace_top(&seen, thread->index + 1));
+}
+
+static qt_record_t *pop_surplus(void)
+{
+    for (uint64_t seen = atomic_load(&surplus); (uint32_t)seen;) {
+        qt_record_t *thread = record_at((uint32_t)seen - 1);
+        if (replace_top(&seen, QT_PEEK(thread->below)))
+            return thread;
+    }
+    return NULL;
+}
 
 static qt_node_t *new_chunk(void)
 {
@@ -39,17 +72,16 @@ static qt_node_t *new_chunk(void)
 
 static qt_record_t *take_record(qt_local_t *local)
 {
-    qt_node_t *node = local->recent;
-    if (QT_LIKELY(node)) {
-        local->recent = node->next;
-        local->recent_count--;
-    } else {
+    if (QT_UNLIKELY(!local->recent)) {
         qt_watch_exit_(local);
-        if (!(node = local->reserve) && !(node = qt_inbox_take_newest_first(&surplus)) &&
-            !(node = new_chunk()))
-            return NULL;
-        local->reserve = node->next;
+        qt_record_t *thread = pop_surplus();
+        if (thread || !(local->recent = new_chunk()))
+            return thread;
+        local->recent_count = CHUNK;
     }
+    qt_node_t *node = local->recent;
+    local->recent = node->next;
+    local->recent_count--;
     return qt_record_of(qt_task_of(node));
 }
 
@@ -59,7 +91,7 @@ static void release_record(qt_local_t *local, qt_record_t *thread)
     thread->handle = 0;
     qt_waitq_unlock(&thread->joiners);
     if (QT_UNLIKELY(!local->watched || local->recent_count == RECENT_LIMIT)) {
-        qt_inbox_post(&surplus, &thread->task.node);
+        push_surplus(thread);
         return;
     }
     thread->task.node.next = local->recent;
@@ -69,22 +101,12 @@ static void release_record(qt_local_t *local, qt_record_t *thread)
 
 void qt_release_records_(qt_local_t *local)
 {
-    qt_node_t *lists[] = {local->recent, local->reserve};
-    for (int i = 0; i < 2; i++) {
-        for (qt_node_t *node = lists[i], *next; node; node = next) {
-            next = node->next;
-            qt_inbox_post(&surplus, node);
-        }
+    for (qt_node_t *node = local->recent, *next; node; node = next) {
+        next = node->next;
+        push_surplus(qt_record_of(qt_task_of(node)));
     }
-    local->recent = local->reserve = NULL;
+    local->recent = NULL;
     local->recent_count = 0;
-}
-
-static qt_record_t *record_at(qt_thread_t handle)
-{
-    unsigned index = handle & ((1 << INDEX_BITS) - 1);
-    qt_record_t *chunk = atomic_load_explicit(&chunks[index / CHUNK], memory_order_acquire);
-    return chunk ? &chunk[index % CHUNK] : NULL;
 }
 
 /* Null for a stale handle. */

@@ -243,6 +243,61 @@ static void workers_come_and_go_without_losing_work(void)
     }
 }
 
-MAIN(TEST(wakes_race_with_the_switch, 2), TEST(no_message_is_lost_or_doubled, 4),
-     TEST(locks_exclude, 4), TEST(spawns_and_joins_race, 4),
+/* The low 24 bits of a handle are the index of its record, and records are never freed. */
+
+enum { SPAWNERS = 3 };
+static pthread_barrier_t all_spawned;
+
+static void *spawn_alongside_others(void *unused)
+{
+    qt_thread_t thread = spawn(nothing, NULL);
+    pthread_barrier_wait(&all_spawned);
+    CHECK((thread & 0xffffff) < 256 * SPAWNERS);
+    join(thread);
+    return unused;
+}
+
+static void os_threads_that_come_and_go_share_their_records(void)
+{
+    pthread_t spawners[SPAWNERS];
+    OK(pthread_barrier_init(&all_spawned, NULL, SPAWNERS));
+    for (int round = 0; round < 20; round++) {
+        for (int i = 0; i < SPAWNERS; i++)
+            OK(pthread_create(&spawners[i], NULL, spawn_alongside_others, NULL));
+        for (int i = 0; i < SPAWNERS; i++)
+            OK(pthread_join(spawners[i], NULL));
+    }
+}
+
+/* Records travel from the workers where detached threads end back to those that spawn. */
+
+static void *post_gate(void *unused)
+{
+    OK(qt_sema_post(&gate, 1));
+    return unused;
+}
+
+static void *spawn_detached(void *unused)
+{
+    for (long i = rounds() / TEAM / 4; i > 0; i--) {
+        OK(qt_sema_wait(&gate, QT_FOREVER));
+        spawn_with(post_gate, NULL, 0, QT_THREAD_DETACHED);
+    }
+    return unused;
+}
+
+static void every_detached_thread_runs_once(void)
+{
+    qt_thread_t team[TEAM];
+    OK(qt_sema_post(&gate, 100));
+    spawn_team(team, TEAM, spawn_detached);
+    join_team(team, TEAM);
+    for (int i = 0; i < 100; i++)
+        OK(qt_sema_wait(&gate, QT_FOREVER));
+    CHECK(qt_sema_value(&gate) == 0);
+}
+
+MAIN(TEST(os_threads_that_come_and_go_share_their_records, 0),
+     TEST(every_detached_thread_runs_once, 4), TEST(wakes_race_with_the_switch, 2),
+     TEST(no_message_is_lost_or_doubled, 4), TEST(locks_exclude, 4), TEST(spawns_and_joins_race, 4),
      TEST(workers_come_and_go_without_losing_work, 0))
