@@ -2,11 +2,12 @@
 
 import re
 import signal
+import subprocess
 
 import pytest
 
 from tests.test_sanitizers import ASAN, TSAN, VALGRIND
-from tests.toolchain import HOST, PROGRAMS, Toolchain
+from tests.toolchain import HOST, INCLUDES, PROGRAMS, WARNINGS, Toolchain, need
 
 pytestmark = pytest.mark.once
 
@@ -62,3 +63,12 @@ def test_an_overflow_names_its_thread(guard, death):
     done = HOST.run(built, env={"QUICKTHREADS_GUARD": guard})
     assert done.returncode == -death
     assert re.search("stack overflow in .*deep.*64 KiB", done.stderr)
+
+
+def test_cxx_threads_can_switch_inside_catch_blocks(tmp_path):
+    need("g++")
+    objects = [path for layer in LAYERS for path in HOST.objects(layer)]
+    source, program = PROGRAMS / "threads" / "catch.cpp", tmp_path / "catch"
+    command = ["g++", "-O2", "-pthread", *WARNINGS, *INCLUDES, "-o", program, source, *objects]
+    subprocess.run(command, check=True)
+    HOST.check(program)

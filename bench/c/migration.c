@@ -49,7 +49,7 @@ static void trial(char *stacks, int runner)
         times[pass] = now_ns();
     }
     for (int pass = 1; pass <= 2; pass++)
-        printf("Chain of %ld,000 threads, %s pass\t%s\t%f\n", length / 1000,
+        printf("Chain of %ld,000 threads on its own core, %s pass\t%s\t%f\n", length / 1000,
                pass == 1 ? "first" : "second", runner ? "from another core" : "qt",
                (times[pass] - times[pass - 1]) / (double)length);
 }

@@ -129,7 +129,7 @@ int qt_threads_set_idle_time(int64_t nanoseconds);
  * worker, a seed always gives the same order. */
 void qt_threads_set_seed(uint64_t seed);
 
-typedef struct qt_threads_stats {
+typedef struct {
     unsigned concurrency; /* the hint in force */
     unsigned workers;     /* OS threads in the pool */
     unsigned idle;        /* those that are asleep for want of work */

@@ -29,7 +29,8 @@ def _only_awaits_another(frame: FrameType, present: Container[int]) -> bool:
         frame = frame.f_back
     if frame.f_code is threading.Thread.join.__code__:
         return frame.f_locals["timeout"] is None and frame.f_locals["self"].ident in present
-    return frame.f_globals is vars(threading) and frame.f_code.co_name == "_shutdown"
+    exiting = frame.f_globals is vars(threading) and frame.f_code.co_name == "_shutdown"
+    return exiting and not threading.current_thread().daemon
 
 
 def is_deadlocked(run: Run) -> bool:

@@ -224,7 +224,9 @@ def test_a_long_chain_of_results_is_freed():
 def test_no_memory_for_a_stack_fails_only_that_thread():
     check_script("""
         import resource
-        resource.setrlimit(resource.RLIMIT_AS, (8 << 30, 8 << 30))
+        with open("/proc/self/statm") as statm:
+            limit = int(statm.read().split()[0]) * resource.getpagesize() + (8 << 30)
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
         def main():
             try:
                 threads.spawn(print, stack_size=32 << 30).join()
