@@ -13,8 +13,9 @@ import textwrap
 import qt
 
 
-def check_scenario(source, *, errors="MemoryError", env=None):
-    """`source` defines scenario(), which may raise `errors` and must leave nothing behind.
+def check_scenario(source, *, errors="MemoryError", heap=True):
+    """`source` defines scenario(), which may raise `errors` and must leave nothing behind: no
+    fiber, stack, descriptor or mapping, and with `heap` no block of memory.
 
     Returns how many calls were made to fail.
     """
@@ -24,13 +25,13 @@ def check_scenario(source, *, errors="MemoryError", env=None):
     shim = HOST.build("faults.c", layers=(), extra=("-shared", "-fPIC", "-ldl"))
     source = textwrap.dedent(source) + (
         f"\nimport sys; sys.path.insert(0, {str(ROOT)!r})"
-        f"\nfrom tests.faults import sweep; print(sweep(scenario, {errors}))"
+        f"\nfrom tests.faults import sweep; print(sweep(scenario, {errors}, {heap}))"
     )
     preload = {"LD_PRELOAD": str(shim), "PYTHONMALLOC": "malloc"}
-    return int(check_python(source, env=preload | (env or {})))
+    return int(check_python(source, env=preload))
 
 
-def sweep(scenario, errors):
+def sweep(scenario, errors, heap):
     shim = ctypes.PyDLL(None)
     shim.faults_blocks.restype = shim.faults_mapped.restype = ctypes.c_long
     # Called while nothing can be allocated, so it must not make a result.
@@ -70,8 +71,8 @@ def sweep(scenario, errors):
     for total in totals:
         calls = fail_each()
         sys._clear_type_cache()
-        total[:] = shim.faults_blocks(), shim.faults_mapped()
-    for column, what in enumerate(["blocks", "mapped bytes"]):
+        total[:] = shim.faults_mapped(), shim.faults_blocks()
+    for column, what in enumerate(["mapped bytes", *["blocks"] * heap]):
         gains = [b[column] - a[column] for a, b in itertools.pairwise(totals)]
         assert min(gains) <= 0, f"{what} leaked in each sweep: {gains}"
     return calls

@@ -88,6 +88,32 @@ SCENARIOS = {
                 sp = qt.QT_VARGS(sp, range(8), 0, None, c.add_eight, c.abort_with_result)
                 assert qt.QT_BLOCK(c.requeue, None, None, sp) == total
     """,
+    "greenlets": """
+        from qt.greenlet import getcurrent, greenlet
+
+        def child(*args, **kwargs):
+            return getcurrent().parent.switch(*args, **kwargs)
+
+        def scenario():
+            one, two, three = greenlet(child), greenlet(child), greenlet(child)
+            assert one.switch(1, key=2) == ((1,), {"key": 2})
+            assert two.switch(1, 2) == three.switch(1, 2) == (1, 2)
+            assert one.switch(3) == 3
+            two.throw()
+    """,
+    "aio": """
+        import types, warnings, qt.aio
+        warnings.filterwarnings("ignore", "coroutine .* was never awaited")
+
+        @types.coroutine
+        def ask(question):
+            return (yield question)
+
+        def scenario():
+            coroutine = qt.aio.run_sync(lambda: qt.aio.await_(ask(1)) + qt.aio.await_(ask(2)))
+            assert (coroutine.send(None), coroutine.send(10)) == (1, 2)
+            coroutine.close()
+    """,
     "checking": """
         import qt.guard
 
@@ -103,6 +129,52 @@ SCENARIOS = {
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_binding_survives_each_failure(name):
     assert check_scenario(SCENARIOS[name]) > 5
+
+
+RUNS = {
+    "threads": """
+        from qt import threads
+
+        def produce(channel, lock):
+            with lock:
+                threads.yield_now()
+                channel.send([1])
+
+        def main():
+            channel, lock = threads.Channel(1), threads.Lock()
+            with threads.Group() as group:
+                group.spawn(produce, channel, lock)
+                group.spawn(produce, channel, lock)
+                threads.sleep(1e-6)
+                with threads.timeout(60):
+                    return channel.recv() + channel.recv()
+
+        def scenario():
+            assert threads.run(main) == [1, 1]
+    """,
+    "sockets": """
+        from qt import threads
+
+        def main():
+            left, right = threads.Socket.pair()
+            with left, right, threads.Group() as group:
+                group.spawn(right.sendall, b"x")
+                return left.recv(1)
+
+        def scenario():
+            assert threads.run(main) == b"x"
+    """,
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_run_survives_each_failure(name):
+    """If `run` itself has no memory to go on, it abandons its threads, whose objects stay for good.
+
+    The SystemError is CPython's: it loses an exception if it cannot allocate a frame object for it.
+    """
+    errors = "(MemoryError, ExceptionGroup, SystemError)"
+    assert check_scenario(RUNS[name], errors=errors, heap=False) > 5
 
 
 def test_no_descriptor_is_needed():
@@ -138,3 +210,40 @@ def test_everything_that_maps_is_refused_without_address_space_and_works_afterwa
         print(qt.lib.qt_stack_stats().in_use)
     """)
     assert output == "no memory\n" * 4 + "made\n" * 4 + "0\n"
+
+
+@pytest.mark.parametrize("for_good", [0, 1], ids=["once", "for good"])
+def test_c_scheduler_survives_each_failure(for_good):
+    layers = ("arch", "stack", "threads")
+    program = HOST.build("threads/exhaustion.c", "faults.c", layers=layers, extra=("-ldl",))
+    for nth in itertools.count(1):
+        if HOST.check(program, nth, for_good, timeout=20) == "0\n":
+            break
+    assert nth > 10
+
+
+def test_threads_without_descriptors_fail_cleanly_and_work_afterwards():
+    output = check_python("""
+        import errno, os, resource
+        from qt import threads
+
+        reader, writer = os.pipe()
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+
+        def main():
+            threads.sleep(0.001)
+            threads.spawn(os.write, writer, b"x")
+            threads.wait_readable(reader)
+            return os.read(reader, 1) + threads.blocking(bytes, 1)
+
+        before = len(os.listdir("/proc/self/fd"))
+        for limit in [*range(writer + 1, writer + 8), soft]:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
+            try:
+                print(threads.run(main) == b"x\\0")
+            except OSError as error:
+                print(errno.errorcode[error.errno])
+        print(len(os.listdir("/proc/self/fd")) - before)
+    """).split()
+    assert output[0] == "EMFILE" and output[-2:] == ["True", "0"]
+    assert set(output[:-1]) == {"EMFILE", "True"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _socket
 import errno
 import os
 import socket
@@ -46,12 +47,17 @@ class Socket(socket.socket):
         self._descriptor = Descriptor(self.fileno())
 
     @classmethod
-    def wrap(cls, sock: socket.socket) -> Self:
+    def wrap(cls, sock: socket.SocketType) -> Self:
         """Take over the descriptor and the timeout of an ordinary socket, which is left closed."""
         if hasattr(sock, "do_handshake"):
             raise TypeError("cannot wrap a TLS socket: its traffic would go out unencrypted")
         timeout = sock.gettimeout()
-        self = cls(sock.family, sock.type, sock.proto, sock.detach())
+        self = cls.__new__(cls)
+        try:
+            cls.__init__(self, sock.family, sock.type, sock.proto, sock.fileno())
+        finally:  # whatever fails, exactly one of the two is left to close the descriptor
+            if self.fileno() != -1:
+                sock.detach()
         self._timeout = timeout
         return self
 
@@ -60,7 +66,7 @@ class Socket(socket.socket):
         cls, family: int = socket.AF_UNIX, type: int = socket.SOCK_STREAM
     ) -> tuple[Self, Self]:
         """Two connected sockets, as from socket.socketpair."""
-        first, second = socket.socketpair(family, type)
+        first, second = _socket.socketpair(family, type)
         return cls.wrap(first), cls.wrap(second)
 
     def _real_close(self, *args: Any) -> None:
