@@ -301,14 +301,10 @@ static PyObject *make_exception(PyObject *type, PyObject *value, PyObject *trace
         return PyErr_Format(PyExc_TypeError, "exceptions must be classes, or instances, not %.100s",
                             Py_TYPE(type)->tp_name);
     }
-    /* An instance keeps its earlier traceback from 3.12 on, as it does in greenlet. */
-    if (traceback)
-        Py_INCREF(traceback);
-    else if (value && PyExceptionInstance_Check(value) && PY_FROM(12))
-        traceback = PyException_GetTraceback(value);
-    else if (value && PyExceptionInstance_Check(value))
+    /* An instance's earlier traceback is left to PyErr_Restore, which on 3.11 would not look. */
+    if (!PY_FROM(12) && !traceback && value && PyExceptionInstance_Check(value))
         PyException_SetTraceback(value, Py_None);
-    PyErr_Restore(Py_NewRef(type), Py_XNewRef(value), traceback);
+    PyErr_Restore(Py_NewRef(type), Py_XNewRef(value), Py_XNewRef(traceback));
     return interp_take_error();
 }
 

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import io
 import sys
+import traceback
 import weakref
 
 import greenlet as real
@@ -175,3 +176,22 @@ TestTraces = TwoWorlds.TestCase
 TestTraces.settings = settings(
     max_examples=200, stateful_step_count=20, deadline=None, suppress_health_check=list(HealthCheck)
 )
+
+
+def test_thrown_instance_has_the_same_traceback_on_both():
+    def catch(api):
+        try:
+            api.getcurrent().parent.switch()
+        except Boom as error:
+            return len(traceback.extract_tb(error.__traceback__))
+
+    def depth(api, pass_traceback):
+        try:
+            raise Boom
+        except Boom as error:
+            catcher = api.greenlet(catch)
+            catcher.switch(api)
+            return catcher.throw(error, None, error.__traceback__ if pass_traceback else None)
+
+    for pass_traceback in (False, True):
+        assert depth(qt.greenlet, pass_traceback) == depth(real, pass_traceback)
