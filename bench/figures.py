@@ -1,7 +1,7 @@
-"""figures.py JSON [JSON...]: puts the results of `make bench` into docs/performance.md and its chart.
+"""figures.py JSON [JSON...]: writes the tables and the chart of docs/performance.md.
 
-The first file fills the table after each `<!-- suite -->` line of the page. The others, from runs on
-other interpreters, fill the one after `<!-- versions -->`.
+The first file, from `make bench`, fills the table after each `<!-- suite -->` line of the page. The
+others, from runs on other interpreters, fill the one after `<!-- versions -->`.
 """
 
 import json
