@@ -40,7 +40,9 @@ def is_deadlocked(run: Run) -> bool:
     present = set(frames)
     del frames[threading.get_ident()]
     excused = sum(_only_awaits_another(frame, present) for frame in frames.values())
-    return run.is_stuck(len(present), excused) and not _a_handler_may_run()
+    if not run.is_stuck(len(present), excused) or _a_handler_may_run():
+        return False
+    return run.is_stuck(len(present), excused)  # the alarm may be off because it has just fired
 
 
 def _place(frame: FrameType | None) -> str:

@@ -84,6 +84,18 @@ def test_whatever_can_still_wake_a_thread_is_no_deadlock():
     """)
 
 
+def test_an_alarm_that_fires_during_the_check_is_no_deadlock():
+    check("""
+        def fire(which):
+            signal.raise_signal(signal.SIGALRM)
+            return 0.0, 0.0
+        event = threads.Event()
+        signal.signal(signal.SIGALRM, lambda *_: event.set())
+        signal.getitimer = fire
+        threads.run(event.wait)
+    """)
+
+
 def test_deadlock_across_runs_and_after_main():
     check("""
         expect(threads.Deadlock, threads.run, threads.spawn, threads.Event().wait)
