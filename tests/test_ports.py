@@ -8,6 +8,7 @@ import pytest
 
 from tests import test_examples, test_scheduler
 from tests.cross import binutil, cross
+from tests.services import test_c as test_services
 from tests.toolchain import CSRC, HOST, need
 
 pytestmark = pytest.mark.once
@@ -103,6 +104,12 @@ def test_simple_threads_example(toolchain):
 )
 def test_scheduler_program_passes(toolchain, program, name):
     test_scheduler.check(toolchain, program, name, rounds=2000)
+
+
+# tests/services runs these on AArch64.
+@pytest.mark.parametrize(("program", "name"), list(test_services.cases(*test_services.PORTABLE)))
+def test_services_program_passes_on_hppa(program, name):
+    test_services.check(HPPA_DYNAMIC, program, name)
 
 
 def test_aarch64_checksums_use_the_crc_instructions():
