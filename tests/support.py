@@ -16,13 +16,15 @@ from tests.toolchain import HOST, Toolchain, need
 
 def run_python(source, *, options=(), env=None, timeout=120):
     """Runs a script in a process of its own, with `qt` imported."""
-    return subprocess.run(
+    done = subprocess.run(
         [sys.executable, *options, "-c", "import qt\n" + textwrap.dedent(source)],
         env=os.environ | (env or {}),
         capture_output=True,
         text=True,
         timeout=timeout,
     )
+    done.stderr = done.stderr.partition("qemu: uncaught target signal")[0]  # the emulator's line
+    return done
 
 
 def check_python(source, **options):
