@@ -1,6 +1,6 @@
 /* A lock, a condition and a semaphore for memory that processes share, at any address in each. All
  * are valid when zero, and a wait blocks only the calling thread. Results and deadlines are as in
- * qt_threads.h; a wait can also give EAGAIN or ENOMEM. See docs/services.md. */
+ * qt_threads.h; a wait can also give ENOMEM. See docs/services.md. */
 #ifndef QT_PSHARED_H
 #define QT_PSHARED_H
 

@@ -251,6 +251,11 @@ extern PyTypeObject Lock_Type, RLock_Type, Condition_Type, Semaphore_Type, RWLoc
 extern PyTypeObject Channel_Type;
 PyObject *threads_select(PyObject *module, PyObject *args, PyObject *kwargs);
 
+/* services_runtime.c */
+
+/* Puts a new thread in the caller's engine, if it has one. */
+int inherit_engine(Thread *child);
+
 /* threads_io.c */
 
 extern PyTypeObject Descriptor_Type;

@@ -139,6 +139,8 @@ PyObject *threads_spawn(PyObject *Py_UNUSED(module), PyObject *const *args, Py_s
         thread->run->main = (Thread *)Py_NewRef(thread);
     if (unlikely(options.bound))
         return start_bound(thread);
+    if (qt_uses(QT_USES_ENGINES) && inherit_engine(thread) < 0)
+        return undo_spawn(thread);
     qt_host_ready_(thread->task.host, &thread->task);
     return (PyObject *)thread;
 }

@@ -143,6 +143,8 @@ void thread_yield(Thread *self)
 {
     qt_host_t *host = self->task.host;
     qt_host_gather(host); /* first, so that what is due goes ahead of us */
+    if (qt_has(&self->task, QT_IN_ENGINE) && qt_hooks_.yield(&self->task))
+        return;
     qt_runq_push(&host->queue, &self->task);
     suspend(self);
 }

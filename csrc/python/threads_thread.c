@@ -108,6 +108,8 @@ void thread_end(Thread *self, PyObject *value)
     if (self->on_end)
         call_on_end(self);
     qt_event_set(&self->done);
+    if (qt_has(&self->task, QT_IN_ENGINE))
+        qt_hooks_.end(&self->task);
     if (unlikely(qt_list_empty(&self->link))) /* abandoned meanwhile */
         return;
     leave_run(self);
@@ -132,6 +134,8 @@ void thread_abandon(Thread *self, const char *why)
         qt_claim(&self->task); /* so that it is handed no lock and no message */
         lose_fiber(self->parked_in);
         lose_fiber(self->root);
+        if (qt_has(&self->task, QT_IN_ENGINE))
+            qt_hooks_.end(&self->task);
     }
     if (!self->ended)
         self->abandoned = why;

@@ -222,8 +222,7 @@ int qt_pshared_mutex_recover(qt_pshared_mutex_t *mutex)
 int qt_pshared_mutex_relock_(qt_task_t *self, qt_pshared_mutex_t *mutex)
 {
     int result;
-    while ((result = qt_pshared_mutex_lock_(self, mutex, QT_SHIELDED, QT_FOREVER)) == EAGAIN ||
-           result == ENOMEM) {
+    while ((result = qt_pshared_mutex_lock_(self, mutex, QT_SHIELDED, QT_FOREVER)) == ENOMEM) {
         qt_arm(self, QT_SHIELDED, "sleep", NULL); /* there can be no watcher just now */
         qt_park_(self, qt_time_after(QT_MILLISECOND));
     }

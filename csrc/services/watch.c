@@ -91,10 +91,9 @@ static int find_watcher(_Atomic uint32_t *word, watcher_t **found)
     if (*found)
         return 0;
     watcher_t *watcher = qt_zeroed_(sizeof *watcher);
-    int error = watcher ? qt_start_os_thread_(watcher_main, watcher, 0) : ENOMEM;
-    if (error) {
+    if (!watcher || qt_start_os_thread_(watcher_main, watcher, 0)) {
         free(watcher);
-        return error;
+        return ENOMEM;
     }
     qt_list_init(&watcher->waiters);
     qt_list_push_back(&watchers.waiters, &watcher->link);
@@ -107,7 +106,7 @@ int qt_watch_wait_(qt_task_t *self, _Atomic uint32_t *word, uint32_t seen, bool 
 {
     if (deadline <= qt_time_now())
         return ETIMEDOUT;
-    int error = self->kind == QT_TASK_POOLED ? qt_monitor_start_() : 0;
+    int error = self->kind == QT_TASK_POOLED && qt_monitor_start_() ? ENOMEM : 0;
     watcher_t *watcher;
     qt_waitq_lock(&watchers);
     if (error || atomic_load(word) != seen || (error = find_watcher(word, &watcher))) {

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.once
 LAYERS = ("arch", "stack", "lockfree", "threads", "services")
 OPTIMISED = Toolchain("clang", ("-O3", "-flto"))
 AARCH64 = cross("aarch64", "-O2")
-PORTABLE = sorted({p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "system_calls"})
+PORTABLE = sorted(
+    {p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "for_python", "system_calls"}
+)
 
 
 def cases(*programs):
