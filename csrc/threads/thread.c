@@ -70,7 +70,7 @@ static qt_node_t *new_chunk(void)
     return &records->task.node;
 }
 
-static qt_record_t *take_record(qt_local_t *local)
+static inline qt_record_t *take_record(qt_local_t *local)
 {
     if (QT_UNLIKELY(!local->recent)) {
         qt_watch_exit_(local);
@@ -184,7 +184,8 @@ static bool is_priority(int priority)
     return priority >= QT_PRIORITY_MIN && priority <= QT_PRIORITY_MAX;
 }
 
-static qt_thread_t fill_record(qt_record_t *thread, const qt_thread_options_t *options)
+static inline __attribute__((always_inline)) qt_thread_t
+fill_record(qt_record_t *thread, const qt_thread_options_t *options)
 {
     qt_task_t *task = &thread->task;
     bool bound = options->flags & QT_THREAD_BOUND;
