@@ -136,8 +136,11 @@ static bool on_yield(qt_task_t *self)
 static void on_end(qt_task_t *task)
 {
     if (task->kind != QT_TASK_HOSTED) {
-        qt_freeze_end_();
+        if (qt_pin_state_()->handling)
+            qt_fatal_("qt_thread_exit was called in a signal handler");
+        qt_freeze_unwind_(0, 0);
         qt_signals_end_(qt_record_of(task));
+        qt_end_specific_(task); /* what it has set in a region or a last handler */
     }
     if (qt_has(task, QT_IN_ENGINE))
         qt_engine_leave_(task);
@@ -181,6 +184,7 @@ qt_hooks_t qt_hooks_ = {
 
 void qt_safepoint_poll(void)
 {
+    qt_preempt_start_();
     qt_obey_world();
     qt_local_t *local = qt_local_();
     qt_task_t *self = local->task;
@@ -189,9 +193,9 @@ void qt_safepoint_poll(void)
         return;
     if (qt_has(self, QT_SIGNALLED))
         qt_signals_deliver_(qt_record_of(self));
-    bool displaced = qt_preempt_is_due_(worker, self);
     if (!worker)
         return;
+    bool displaced = qt_preempt_is_due_(worker, self);
     if (!qt_mailbox_empty(&worker->mail)) {
         atomic_fetch_or(&worker->attention, QT_ATTEND_SERVICES); /* its sender may not have yet */
         displaced = true;

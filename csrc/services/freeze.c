@@ -2,7 +2,7 @@
  * stopper steps out itself, closes the count to newcomers, and waits for it to reach 0. Having
  * stepped out, a rival that waits for its turn holds up no stop; a region is the same state.
  *
- * A thread that ends in a region, or with the world stopped, leaves and resumes as it ends. */
+ * A thread or a signal handler that ends in a region, or with the world stopped, is put right. */
 #define _GNU_SOURCE
 #include "internal/tools.h"
 #include "services/services.h"
@@ -147,12 +147,13 @@ int qt_world_resume(void)
     return 0;
 }
 
-void qt_freeze_end_(void)
+void qt_freeze_unwind_(unsigned regions, unsigned stops)
 {
-    if (qt_pin_state_()->handling)
-        qt_fatal_("qt_thread_exit was called in a signal handler");
-    while (qt_world_resume() == 0 || qt_world_leave_region() == 0)
-        continue;
+    qt_pin_t *pin = qt_pin_state_();
+    while (pin->stops > stops)
+        qt_world_resume();
+    while (pin->regions > regions)
+        qt_world_leave_region();
 }
 
 void qt_freeze_after_fork_(void)

@@ -26,11 +26,14 @@ void qt_pin_(qt_task_t *identity)
     stand_in->block = qt_block_plain_;
     stand_in->id = identity->id;
     stand_in->specific = identity->specific;
+    pin->had_data = identity->specific;
     QT_POKE(stand_in->priority, QT_PEEK(identity->priority));
     QT_POKE(stand_in->requests, QT_PEEK(identity->requests) & QT_CANCELLED);
     pin->identity = identity;
     local->pinned = local->task;
     local->task = stand_in;
+    if (local->worker) /* asking it to switch would be in vain */
+        QT_POKE(local->worker->running, NULL);
 }
 
 void qt_unpin_(void)
@@ -39,7 +42,10 @@ void qt_unpin_(void)
     if (--pin->pins)
         return;
     qt_local_t *local = qt_local_();
-    pin->identity->specific = pin->stand_in.task.specific;
+    if (!pin->had_data) /* or else it is the same, unless the thread is ending and has freed it */
+        pin->identity->specific = pin->stand_in.task.specific;
+    if (local->worker)
+        QT_POKE(local->worker->running, qt_record_of(local->pinned));
     local->task = local->pinned;
     local->pinned = NULL;
 }

@@ -115,10 +115,11 @@ qt_task_t *qt_preempt_pick_(qt_worker_t *worker, qt_task_t *yielder)
 
 void qt_preempt_picked_(qt_worker_t *worker, qt_task_t *task, qt_task_t *yielder)
 {
-    if (!task || !priorities_matter(QT_PEEK(task->priority)))
-        return;
-    atomic_store(&worker->running, qt_record_of(task));
-    displace_lowest(yielder ? QT_PEEK(yielder->priority) : NO_PRIORITY);
+    /* If the task turns out to be stopped, say, the worker picks again and puts this right. */
+    qt_task_t *running = task ? task : yielder;
+    QT_POKE(worker->running, running ? qt_record_of(running) : NULL);
+    if (task && priorities_matter(QT_PEEK(task->priority)))
+        displace_lowest(yielder ? QT_PEEK(yielder->priority) : NO_PRIORITY);
 }
 
 void qt_preempt_ready_(qt_worker_t *worker, qt_task_t *task)
@@ -170,13 +171,17 @@ static void apply_settings(void)
         qt_reactor_kick_(&qt_monitor_reactor_);
 }
 
-bool qt_preempt_is_due_(qt_worker_t *worker, qt_task_t *self)
+void qt_preempt_start_(void)
 {
     if (!is_configured()) {
         apply_settings();
         qt_count_pending(-1);
     }
-    uint32_t requests = worker ? qt_preempt_dismiss_(worker) : 0;
+}
+
+bool qt_preempt_is_due_(qt_worker_t *worker, qt_task_t *self)
+{
+    uint32_t requests = qt_preempt_dismiss_(worker);
     if (!requests)
         return false;
     int priority = QT_PEEK(self->priority);

@@ -42,6 +42,7 @@ typedef struct {
     qt_record_t stand_in; /* what qt_self_ gives while pinned; its waits block the OS thread */
     qt_task_t *identity;  /* the thread whose handle and data it has */
     unsigned pins;
+    bool had_data;           /* `identity` had thread-specific data before */
     bool handling;           /* it is in a signal handler */
     unsigned regions, stops; /* how deep it is in each */
     bool closing;            /* it is waiting for a stop of its own to begin */
@@ -103,6 +104,9 @@ void qt_preempt_after_fork_(void);
 /* Withdraws the request to the worker, and returns its bits. */
 uint32_t qt_preempt_dismiss_(qt_worker_t *worker);
 
+/* Turns preemption on, unless it has been configured. */
+void qt_preempt_start_(void);
+
 /* At a safepoint of the worker's running thread: whether it must yield. */
 bool qt_preempt_is_due_(qt_worker_t *worker, qt_task_t *self);
 
@@ -124,7 +128,9 @@ void qt_engine_safepoint_(qt_task_t *self, bool displaced);
 
 /* qt_world_stop, which gives EINTR if `interrupted` is true when it is asked now and then. */
 int qt_world_stop_(qt_time_t deadline, bool (*interrupted)(void *), void *argument);
-void qt_freeze_end_(void);
+
+/* Leaves regions and resumes the world, down to those depths. */
+void qt_freeze_unwind_(unsigned regions, unsigned stops);
 void qt_freeze_after_fork_(void);
 
 /* helping.c */

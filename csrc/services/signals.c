@@ -27,6 +27,7 @@ static qt_link_t listeners = QT_LIST_INIT(listeners);
 static _Atomic qt_signal_set_t process_pending;
 static _Atomic bool unrouted; /* the monitor has yet to look at process_pending */
 static _Atomic(qt_signal_handler_t *) handlers[SIGNALS];
+static _Atomic qt_signal_set_t handled; /* those that have one */
 
 /* Alerting a thread. */
 
@@ -150,6 +151,7 @@ void qt_signals_deliver_(qt_record_t *thread)
     if (pin->handling)
         return;
     int saved = errno;
+    unsigned regions = pin->regions, stops = pin->stops;
     qt_pin_(&thread->task);
     pin->handling = true;
     for (;;) {
@@ -161,6 +163,7 @@ void qt_signals_deliver_(qt_record_t *thread)
         qt_signal_handler_t *handler = atomic_load(&handlers[number - 1]);
         if (handler)
             handler(number);
+        qt_freeze_unwind_(regions, stops);
     }
     pin->handling = false;
     qt_unpin_();
@@ -207,6 +210,8 @@ static int change_mask(qt_signal_set_t mask, qt_signal_set_t unmask, qt_signal_s
     listener_t *listener = self ? enroll(self) : NULL;
     if (!listener)
         return self ? ENOMEM : EPERM;
+    if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_))) /* this is the child of a fork */
+        qt_monitor_start_();
     qt_signal_set_t old = QT_PEEK(listener->unmasked), new = (old & ~mask) | unmask;
     atomic_store(&listener->unmasked, new);
     if (before)
@@ -243,10 +248,8 @@ void qt_signals_end_(qt_record_t *thread)
 {
     if (!qt_has(&thread->task, QT_LISTENING))
         return;
-    if (qt_has(&thread->task, QT_SIGNALLED)) {
+    if (qt_has(&thread->task, QT_SIGNALLED))
         qt_signals_deliver_(thread);
-        qt_end_specific_(&thread->task);
-    }
     qt_spin_lock(&lock);
     qt_list_remove(&thread->listener->link);
     qt_signal_set_t unmasked = atomic_exchange(&thread->listener->unmasked, 0);
@@ -314,8 +317,24 @@ static void on_signal(int number)
         qt_reactor_kick_(&qt_monitor_reactor_);
 }
 
+/* Our OS threads block every signal, and in the child of a fork there may be no other. So the
+ * monitor takes those that have handlers. */
+static void unblock_handled(void)
+{
+    static _Thread_local qt_signal_set_t unblocked;
+    qt_signal_set_t wanted = atomic_load(&handled);
+    for (qt_signal_set_t left = wanted ^ unblocked; left; left &= left - 1) {
+        sigset_t one;
+        sigemptyset(&one);
+        sigaddset(&one, __builtin_ctzll(left) + 1);
+        pthread_sigmask(wanted & left & -left ? SIG_UNBLOCK : SIG_BLOCK, &one, NULL);
+    }
+    unblocked = wanted;
+}
+
 void qt_signals_monitor_(void)
 {
+    unblock_handled();
     for (qt_node_t *node = qt_inbox_take_oldest_first(&posted), *next; node; node = next) {
         sema_t *sema = QT_CONTAINER(node, sema_t, node);
         next = node->next;
@@ -329,9 +348,7 @@ void qt_signals_monitor_(void)
 static void expect_signals(void)
 {
     static uint32_t counted_in; /* an epoch, or 0 */
-    bool any = false;
-    for (int i = 0; i < SIGNALS; i++)
-        any = any || atomic_load(&handlers[i]);
+    bool any = atomic_load(&handled);
     size_t others = QT_PEEK(qt_monitor_reactor_.pending) - (counted_in == qt_epoch_);
     QT_POKE(qt_monitor_reactor_.pending, others + any);
     counted_in = any ? qt_epoch_ : 0;
@@ -363,7 +380,10 @@ int qt_signal_handle(int number, qt_signal_handler_t *handler)
         sigaction(number, &earlier[number - 1], NULL);
         atomic_fetch_and(&process_pending, ~QT_SIGNAL_BIT(number));
     }
+    if (!error && !handler == had_one)
+        atomic_fetch_xor(&handled, QT_SIGNAL_BIT(number));
     expect_signals();
+    qt_reactor_kick_(&qt_monitor_reactor_);
     pthread_mutex_unlock(&qt_monitor_reactor_.lock);
     errno = saved;
     return error;

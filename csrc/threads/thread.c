@@ -359,7 +359,8 @@ qt_thread_t qt_thread_self(void)
 
 int qt_thread_cancelled(void)
 {
-    return !!(QT_PEEK(qt_self_()->requests) & QT_CANCELLED);
+    qt_task_t *pinned = qt_local_()->pinned;
+    return qt_has(qt_self_(), QT_CANCELLED) || (pinned && qt_has(pinned, QT_CANCELLED));
 }
 
 /* The lock keeps the thread from ending meanwhile. */

@@ -15,7 +15,7 @@ LAYERS = ("arch", "stack", "lockfree", "threads", "services")
 OPTIMISED = Toolchain("clang", ("-O3", "-flto"))
 AARCH64 = cross("aarch64", "-O2")
 PORTABLE = sorted(
-    {p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "for_python", "system_calls"}
+    {p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "for_python", "forks", "system_calls"}
 )
 
 
@@ -38,8 +38,8 @@ def test_behaviour(toolchain, program, name):
     check(toolchain, program, name)
 
 
-@pytest.mark.parametrize(("program", "name"), list(cases("system_calls")))
-def test_forbidden_system_calls(program, name):
+@pytest.mark.parametrize(("program", "name"), list(cases("forks", "system_calls")))
+def test_what_sanitizers_and_emulators_cannot_run(program, name):
     check(HOST, program, name)
 
 

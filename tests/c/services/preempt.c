@@ -87,6 +87,26 @@ static void the_lowest_running_thread_is_displaced(void)
         join(hogs[i]);
 }
 
+static void *block_in_region(void *unused)
+{
+    OK(qt_world_enter_region());
+    for (safepoints[1] = 1; !over;)
+        usleep(100);
+    OK(qt_world_leave_region());
+    return unused;
+}
+
+static void a_thread_in_a_region_is_passed_over(void)
+{
+    qt_thread_t blocked = spawn_with(block_in_region, NULL, -1, 0);
+    while (!safepoints[1])
+        nap();
+    qt_thread_t urgent = spawn_with(finish, NULL, 1, 0);
+    hog(0);
+    join(urgent);
+    join(blocked);
+}
+
 static void *sleep_and_finish(void *unused)
 {
     for (int i = 0; i < 10; i++)
@@ -141,4 +161,5 @@ MAIN(TEST(the_very_next_safepoint_gives_way, 1), TEST(equals_and_inferiors_do_no
      TEST(lowering_a_running_thread_displaces_it, 1),
      TEST(the_lowest_running_thread_is_displaced, 0),
      TEST(a_thread_that_a_timer_wakes_displaces_a_hog, 1),
-     TEST(slices_rotate_equals_and_leave_out_inferiors, 1), TEST(it_can_be_turned_off, 1))
+     TEST(slices_rotate_equals_and_leave_out_inferiors, 1),
+     TEST(a_thread_in_a_region_is_passed_over, 2), TEST(it_can_be_turned_off, 1))

@@ -233,6 +233,21 @@ static void waiting_for_a_signal_is_no_deadlock(void)
     CHECK(qt_threads_run(sleep_with, WORD(1), &result) == 0 && result == 0);
 }
 
+static void stop_and_forget(int number)
+{
+    OK(qt_world_enter_region() || qt_world_stop(QT_FOREVER));
+    note(number);
+}
+
+static void a_handler_that_leaves_the_world_stopped_is_put_right(void)
+{
+    OK(qt_signal_handle(SIGUSR1, stop_and_forget));
+    qt_thread_t thread = asleep(spawn(sleep_with, WORD(1)));
+    OK(qt_signal_send(thread, SIGUSR1) || qt_sema_wait(&handled, QT_FOREVER));
+    OK(qt_sema_post(&gate, 1));
+    CHECK(join(thread) == 0);
+}
+
 static void misuse_is_an_error(void)
 {
     int refused[] = {-1, 0, 65, SIGKILL, SIGSTOP, SIGSEGV};
@@ -255,4 +270,5 @@ MAIN(TEST(a_sleeper_handles_it_and_sleeps_on, 2), TEST(a_bound_sleeper_does_too,
      TEST(a_new_thread_has_nothing_of_its_records_last_user, 1),
      TEST(a_running_thread_handles_it_at_a_safepoint_or_yield, 2),
      TEST(signals_racing_with_wakers_lose_nothing, 3), TEST(a_real_handler_can_post_a_semaphore, 0),
-     TEST(waiting_for_a_signal_is_no_deadlock, 0), TEST(misuse_is_an_error, 0))
+     TEST(waiting_for_a_signal_is_no_deadlock, 0),
+     TEST(a_handler_that_leaves_the_world_stopped_is_put_right, 2), TEST(misuse_is_an_error, 0))

@@ -232,9 +232,37 @@ static void every_live_value_is_in_what_is_listed(void)
             join(keepers[i]);
 }
 
+static void *poll_in_region(void *unused)
+{
+    OK(qt_world_enter_region() || qt_sema_post(&ready, 1));
+    while (!qt_thread_cancelled())
+        usleep(100);
+    OK(qt_world_leave_region());
+    CHECK(qt_thread_sleep_until(QT_FOREVER) == ECANCELED);
+    return unused;
+}
+
+static void a_cancellation_shows_in_a_region_and_ends_the_next_wait(void)
+{
+    qt_thread_t thread = spawn(poll_in_region, NULL);
+    OK(qt_sema_wait(&ready, QT_FOREVER) || qt_thread_cancel(thread));
+    join(thread);
+}
+
+static qt_key_t key;
+
+static void count_destruction(void *value)
+{
+    (void)value;
+    stage++;
+}
+
 static void *end_unbalanced(void *how)
 {
+    if (stage % 3)
+        OK(qt_key_set(key, &key));
     OK(NUMBER(how) % 2 ? qt_world_enter_region() : qt_world_stop(QT_FOREVER));
+    OK(qt_key_set(key, &key));
     if (NUMBER(how) / 2)
         qt_thread_exit(how);
     return how;
@@ -244,8 +272,10 @@ static void misuse_is_an_error_or_is_made_good(void)
 {
     CHECK(qt_world_resume() == EPERM && qt_world_leave_region() == EPERM);
     CHECK(qt_world_each_stack(visit, NULL) == EPERM);
+    OK(qt_key_create(&key, count_destruction));
     for (int i = 0; i < 8; i++)
         CHECK(join(spawn_with(end_unbalanced, WORD(i % 4), 0, i / 4 * QT_THREAD_BOUND)) == i % 4);
+    CHECK(stage == 8);
     OK(qt_world_stop(QT_FOREVER) || qt_world_resume());
 }
 
@@ -253,4 +283,6 @@ MAIN(TEST(all_freeze_under_nested_and_competing_stops, 0),
      TEST(a_reader_neither_delays_a_stop_nor_escapes_it, 0),
      TEST(a_stop_that_times_out_leaves_the_world_running, 0),
      TEST(new_threads_wait_and_the_pool_does_not_grow, 0),
-     TEST(every_live_value_is_in_what_is_listed, 0), TEST(misuse_is_an_error_or_is_made_good, 2))
+     TEST(every_live_value_is_in_what_is_listed, 0),
+     TEST(a_cancellation_shows_in_a_region_and_ends_the_next_wait, 0),
+     TEST(misuse_is_an_error_or_is_made_good, 2))

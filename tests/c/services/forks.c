@@ -1,0 +1,71 @@
+/* The child of a fork has only the thread that forked, and every service goes on working for it. */
+#include "threads/common.h"
+
+#include "qt_runtime.h"
+#include "qt_signals.h"
+
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+
+static _Atomic bool over;
+static _Atomic int handlings;
+static qt_helping_mutex_t lock;
+
+static void *hog(void *unused)
+{
+    while (!over)
+        qt_safepoint();
+    return unused;
+}
+
+static void *take_lock(void *unused)
+{
+    OK(qt_helping_mutex_lock(&lock, QT_FOREVER) || qt_helping_mutex_unlock(&lock));
+    return unused;
+}
+
+static void count(int number)
+{
+    handlings += number == SIGUSR1;
+}
+
+static void go_on(void)
+{
+    int priority;
+    OK(qt_world_resume() || qt_helping_mutex_unlock(&lock));
+    CHECK(qt_thread_get_priority(qt_thread_self(), &priority) == 0 && priority == 0);
+    qt_thread_t thread = spawn(hog, NULL);
+    OK(kill(getpid(), SIGUSR1));
+    while (!handlings)
+        qt_safepoint();
+    OK(qt_worker_call(1, take_lock, NULL, NULL, QT_FOREVER));
+    OK(qt_world_stop(QT_FOREVER) || qt_world_resume());
+    over = true;
+    join(thread);
+    OK(qt_engine_enter(NULL));
+}
+
+static void a_fork_in_the_midst_of_everything(void)
+{
+    int status;
+    qt_engine_t *engine;
+    OK(qt_signal_handle(SIGUSR1, count) || qt_signal_unmask(QT_SIGNAL_BIT(SIGUSR1), NULL));
+    OK(qt_helping_mutex_lock(&lock, QT_FOREVER));
+    qt_thread_t waiter = asleep(spawn_with(take_lock, NULL, 3, 0)), outsider = spawn(hog, NULL);
+    OK(qt_engine_create(&engine, NULL, 10, QT_ENGINE_STEPS) || qt_engine_enter(engine));
+    qt_thread_t insider = spawn(hog, NULL);
+    OK(qt_world_stop(QT_FOREVER));
+    pid_t child = fork();
+    if (!child)
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+    go_on();
+    if (!child)
+        _exit(0);
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    join(waiter);
+    join(outsider);
+    join(insider);
+}
+
+MAIN(TEST(a_fork_in_the_midst_of_everything, 3))
