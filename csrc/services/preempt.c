@@ -28,8 +28,9 @@ static bool priorities_matter(int priority)
 
 static void ask(qt_worker_t *worker, uint32_t requests)
 {
-    if (!(atomic_fetch_or(&worker->attention, requests) & QT_ATTEND_PREEMPT))
-        qt_count_pending(1);
+    qt_count_pending(1); /* first, so that the count is never too low */
+    if (atomic_fetch_or(&worker->attention, requests) & QT_ATTEND_PREEMPT)
+        qt_count_pending(-1);
 }
 
 uint32_t qt_preempt_dismiss_(qt_worker_t *worker)

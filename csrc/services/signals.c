@@ -84,9 +84,11 @@ static void *courier_main(void *argument)
 static void alert(listener_t *listener)
 {
     qt_task_t *task = &listener->thread->task;
-    if (atomic_fetch_or(&task->requests, QT_SIGNALLED) & QT_SIGNALLED)
+    qt_count_pending(1); /* first, so that the count is never too low */
+    if (atomic_fetch_or(&task->requests, QT_SIGNALLED) & QT_SIGNALLED) {
+        qt_count_pending(-1);
         return;
-    qt_count_pending(1);
+    }
     if (!needs_courier(task) || rouse_bound(task))
         return;
     qt_record_t *courier =

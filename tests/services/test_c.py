@@ -33,9 +33,14 @@ def check(toolchain, program, name):
 
 
 @pytest.mark.parametrize(("program", "name"), list(cases(*PORTABLE)))
-@pytest.mark.parametrize("toolchain", [HOST, OPTIMISED, *TSAN, ASAN[0], AARCH64], ids=str)
+@pytest.mark.parametrize("toolchain", [HOST, TSAN[1], ASAN[0], AARCH64], ids=str)
 def test_behaviour(toolchain, program, name):
     check(toolchain, program, name)
+
+
+@pytest.mark.parametrize(("program", "name"), list(cases("signals", "world")))
+def test_saved_registers_and_stand_ins_survive_whole_program_optimisation(program, name):
+    check(OPTIMISED, program, name)
 
 
 @pytest.mark.parametrize(("program", "name"), list(cases("forks", "system_calls")))

@@ -74,6 +74,8 @@ static void a_busy_worker_answers_at_a_safepoint(void)
 {
     OK(qt_threads_set_concurrency(1));
     qt_thread_t thread = spawn_with(hog, WORD(1), QT_PRIORITY_MAX, 0);
+    while (!arrived)
+        nap();
     for (int i = 1; i <= 100; i++)
         CHECK(NUMBER(call(0, count_call, 0)) == i);
     over = true;

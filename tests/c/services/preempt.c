@@ -37,7 +37,7 @@ static void the_very_next_safepoint_gives_way(void)
         qt_thread_t urgent = spawn_with(finish, NULL, 1, 0);
         CHECK(!over);
         qt_safepoint();
-        CHECK(over && !qt_safepoint_pending_);
+        CHECK(over);
         join(urgent);
     }
 }

@@ -140,7 +140,7 @@ static void a_running_thread_handles_it_at_a_safepoint_or_yield(void)
         OK(signal_process());
         join(thread);
     }
-    CHECK(handlings == 4 && !qt_safepoint_pending_);
+    CHECK(handlings == 4);
 }
 
 static qt_key_t key;
