@@ -29,7 +29,7 @@ int qt_counter_add_within(qt_counter_t *counter, int64_t amount, int64_t least, 
 /* A stack and a queue of words, for any number of threads on each side. EAGAIN means full or empty.
  * A push or pop that is under way takes up one place. */
 
-#define QT_LOCKFREE_CAPACITY_MAX 16777214
+#define QT_LOCKFREE_CAPACITY_MAX 16777216
 
 typedef struct qt_lifo qt_lifo_t;
 typedef struct qt_fifo qt_fifo_t;

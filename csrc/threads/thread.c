@@ -5,6 +5,8 @@
 #define _GNU_SOURCE
 #include "threads/scheduler.h"
 
+#include "lockfree/links.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,10 +15,8 @@ enum { INDEX_BITS = 24, CHUNK = 256, CHUNKS = (1 << INDEX_BITS) / CHUNK, RECENT_
 
 static _Atomic(qt_record_t *) chunks[CHUNKS];
 static _Atomic unsigned chunk_count;
-
-/* A stack of records, as index + 1 in the low half. The high half counts changes, so that a pop
- * cannot succeed on a top that has left and come back. */
-static _Atomic uint64_t surplus;
+static qt_counted_t surplus; /* a stack of records, each numbered by its index + 1 */
+_Static_assert((int)INDEX_BITS < QT_LINK_INDEX_BITS, "a link must hold a record's number");
 
 /* Records. */
 
@@ -27,27 +27,21 @@ static qt_record_t *record_at(qt_thread_t handle)
     return chunk ? &chunk[index % CHUNK] : NULL;
 }
 
-static bool replace_top(uint64_t *seen, uint32_t top)
+static _Atomic uint32_t *below(void *unused, uint32_t number)
 {
-    return atomic_compare_exchange_weak(&surplus, seen, ((*seen >> 32) + 1) << 32 | top);
+    (void)unused;
+    return &atomic_load(&chunks[(number - 1) / CHUNK])[(number - 1) % CHUNK].below;
 }
 
-static void push_surplus(qt_record_t *thread)
+static QT_NOINLINE void push_surplus(qt_record_t *thread)
 {
-    uint64_t seen = QT_PEEK(surplus);
-    do
-        QT_POKE(thread->below, (uint32_t)seen);
-    while (!replace_top(&seen, thread->index + 1));
+    qt_counted_push(&surplus, below, NULL, thread->index + 1);
 }
 
 static qt_record_t *pop_surplus(void)
 {
-    for (uint64_t seen = atomic_load(&surplus); (uint32_t)seen;) {
-        qt_record_t *thread = record_at((uint32_t)seen - 1);
-        if (replace_top(&seen, QT_PEEK(thread->below)))
-            return thread;
-    }
-    return NULL;
+    uint32_t number = qt_counted_pop(&surplus, below, NULL);
+    return number == QT_NIL ? NULL : record_at(number - 1);
 }
 
 static qt_node_t *new_chunk(void)

@@ -52,7 +52,7 @@ def test_what_sanitizers_and_emulators_cannot_run(program, name):
 def test_forced_aba_does_harm_only_without_the_count(program, name):
     HOST.check(HOST.build(f"services/{program}.c", layers=("arch", "stack", "threads")), name)
     unprotected = HOST.build(
-        f"services/{program}.c", layers=("arch", "stack", "threads"), extra=("-DCOUNT_STEP=0",)
+        f"services/{program}.c", layers=("arch", "stack", "threads"), extra=("-DQT_COUNT_STEP=0",)
     )
     done = HOST.run(unprotected, name)
     assert done.returncode == 1 and "value == WORD('C')" in done.stderr

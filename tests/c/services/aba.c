@@ -1,5 +1,5 @@
 /* The ABA interleaving, forced: a pop is held just before its compare-and-swap while its node
- * leaves and comes back. Exits with 1 if that does harm, as it must with -DCOUNT_STEP=0. */
+ * leaves and comes back. Exits with 1 if that does harm, as it must with -DQT_COUNT_STEP=0. */
 #include "threads/common.h"
 
 static void (*intruder)(void);
@@ -12,7 +12,7 @@ static void intrude(void)
         once();
 }
 
-#define BEFORE_SWAP() intrude()
+#define QT_BEFORE_SWING() intrude()
 #include "lockfree/lists.c"
 
 static qt_lifo_t *stack;
