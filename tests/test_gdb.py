@@ -116,6 +116,11 @@ def test_fibers(live, tmp_path):
     assert found["<Fiber at ADDRESS>, new"] == []
 
 
+def test_commands_share_no_names_with_other_scripts():
+    (names,) = gdb([], "python print([n for n in globals() if n in ('read', 'Thread')])")
+    assert names.strip() == "[]"
+
+
 def test_commands_say_what_is_missing():
     before, _, _, without = gdb(["/bin/true"], "qt list", "starti", "bt", "qt list")
     assert "no process" in before and "not loaded" in without
