@@ -84,7 +84,8 @@ class Helpers:
     def close(self, *, wait: bool) -> None:
         """Nobody waits for a call whose caller was cancelled."""
         self._calls.close()
-        left = countdown(GRACE if wait else 0)
+        all_returned = self._room.value == MOST_BUSY
+        left = countdown(0 if not wait else None if all_returned else GRACE)
         for thread in list(self._started):
             if thread not in self._in_call:
                 thread.join(left())

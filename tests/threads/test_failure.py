@@ -235,6 +235,7 @@ def test_a_cancellation_survives_a_group_that_fails():
 
     with pytest.raises(ExceptionGroup), threads.timeout(0.001), threads.Group() as group:
         group.spawn(fail_in_cleanup)
+        threads.yield_now()
     threads.sleep(0.0001)
 
 

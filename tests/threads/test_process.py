@@ -162,8 +162,7 @@ def test_ctrl_c_unwinds_everything():
             expect(KeyboardInterrupt, threads.run, main, last)
             assert len(unwound) == 4, unwound
 
-        ctrl_c()
-        expect(KeyboardInterrupt, threads.Channel().recv)
+        expect(KeyboardInterrupt, lambda: (ctrl_c(), threads.Channel().recv()))
         threads.run(lambda: expect(KeyboardInterrupt, lambda: (ctrl_c(), threads.sleep(1000))))
     """
     )
@@ -198,9 +197,12 @@ def test_a_handler_can_block_while_an_os_thread_keeps_its_place():
         channel = threads.Channel()
         def handler(*_):
             threads.sleep(0.001)
-            channel.send("from the handler")
+            try:
+                channel.send("from the handler", timeout=0)
+            except TimeoutError:  # the receiver is not there yet
+                signal.setitimer(signal.ITIMER_REAL, 0.02)
         signal.signal(signal.SIGALRM, handler)
-        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        signal.setitimer(signal.ITIMER_REAL, 0.02)
         assert channel.recv() == "from the handler"
     """)
 

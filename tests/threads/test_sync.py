@@ -228,11 +228,15 @@ def test_no_message_is_lost_among_timeouts_cancellations_and_os_threads(seed):
                 pass
 
     def consume():
+        patience = 1e-5
         while len(got) < count:
             try:
-                with threads.timeout(1e-4):
+                with threads.timeout(patience):
                     got.append(threads.select(*channels)[1])
-            except (TimeoutError, threads.Cancelled):
+                patience /= 2
+            except TimeoutError:
+                patience *= 2
+            except threads.Cancelled:
                 pass
 
     def main():
