@@ -5,6 +5,8 @@
 #include "bench.h"
 #include "qt_threads.h"
 
+#include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -62,6 +64,30 @@ static void *coordinate(void *argument)
     return NULL;
 }
 
+/* Two plain OS threads show what the machine has to give. */
+
+static _Atomic intptr_t next_piece;
+
+static void *take_pieces(void *argument)
+{
+    const job_t *job = argument;
+    for (intptr_t i; (i = next_piece++) < job->pieces;)
+        job->piece((void *)i);
+    return NULL;
+}
+
+static void measure_pthreads(job_t *job)
+{
+    pthread_t other;
+    double start = now_ns();
+    next_piece = 0;
+    if (pthread_create(&other, NULL, take_pieces, job) != 0)
+        exit(1);
+    take_pieces(job);
+    pthread_join(other, NULL);
+    printf("%s\t%s\t%f\n", job->row, "two pthreads", now_ns() - start);
+}
+
 static void measure(job_t job)
 {
     memset(output, 0, sizeof output);
@@ -81,6 +107,8 @@ static void measure(job_t job)
         printf("%s\t%s\t%f\n", job.row, workers == 2 ? "qt" : "one worker", now_ns() - start);
         if (memcmp(output, expected, sizeof output) != 0)
             exit(1);
+        if (workers == 1)
+            measure_pthreads(&job);
     }
 }
 
