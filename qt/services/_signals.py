@@ -10,8 +10,7 @@ import operator
 import os
 import signal
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -42,14 +41,10 @@ class _Listener:
         self.courier: threads.Thread[None] | None = None
         self.ended = False
 
-    @contextmanager
-    def exclusively(self) -> Iterator[None]:
+    def hold(self) -> None:
+        """Waits for any handler that is under way."""
         if not self.handling.acquire(False):  # which, unlike a wait, raises no cancellation
             self.handling.acquire()
-        try:
-            yield
-        finally:
-            self.handling.release()
 
     def take(self) -> int | None:
         for pending in self.pending, _process_pending:
@@ -62,14 +57,17 @@ class _Listener:
         return None
 
     def deliver(self) -> None:
-        with self.exclusively():
+        self.hold()
+        try:
             while (thread := self.thread()) and not self.ended and (number := self.take()):
                 if handler := _handlers.get(number):
                     handler(number, thread)
+        finally:
+            self.handling.release()
 
     def serve(self) -> None:
         enter_engine(None)
-        _own.listener = self
+        _own.farewell = _Farewell(self, ends_it=False)
         while not self.ended:
             self.news.acquire(timeout=3600)  # a timed wait is never taken for a deadlock
             try:
@@ -84,20 +82,23 @@ class _Listener:
 
 
 class _Farewell:
-    """Goes with a thread's data, when the thread ends."""
+    """Keeps a listener in _by_id until the calling thread ends, and its data goes."""
 
-    def __init__(self, listener: _Listener) -> None:
-        self.listener, self.served = listener, _served  # globals may be gone at exit
+    def __init__(self, listener: _Listener, ends_it: bool) -> None:
+        self.id, self.ends_it = threads.current()._id, ends_it
+        self.by_id = _by_id  # globals may be gone at exit
+        _by_id[self.id] = listener
 
     def __del__(self) -> None:
-        self.listener.ended = True
-        self.served.discard(self.listener)
-        self.listener.news.release()
+        listener = self.by_id.pop(self.id)
+        if self.ends_it:
+            listener.ended = True
+            listener.news.release()
 
 
 _own = threads.local()
 _listeners: weakref.WeakKeyDictionary[threads.Thread[Any], _Listener] = weakref.WeakKeyDictionary()
-_served: set[_Listener] = set()  # those that have a courier
+_by_id: dict[int, _Listener] = {}  # of living threads that have used their mask, and their couriers
 
 
 def _listener_of(thread: threads.Thread[Any]) -> _Listener:
@@ -105,26 +106,26 @@ def _listener_of(thread: threads.Thread[Any]) -> _Listener:
 
 
 def _own_listener() -> _Listener:
-    listener: _Listener | None = getattr(_own, "listener", None)
+    thread = threads.current()
+    listener = _by_id.get(thread._id)
     if listener is None:
-        thread = threads.current()
         if thread._run is None:
             raise RuntimeError("only a thread of threads.run has a signal mask of its own")
-        listener = _own.listener = _listener_of(thread)
-        _own.farewell = _Farewell(listener)
+        listener = _listener_of(thread)
+        _own.farewell = _Farewell(listener, ends_it=True)
     return listener
 
 
 def _numbers(signals: tuple[int, ...]) -> frozenset[int]:
     numbers = frozenset(map(operator.index, signals))
-    if unknown := numbers - SIGNALS:
-        raise ValueError(f"there is no signal {min(unknown)}")
+    if not numbers <= SIGNALS:
+        raise ValueError(f"there is no signal {min(numbers - SIGNALS)}")
     return numbers
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:
     _process_pending.add(number)
-    for listener in _served.copy():
+    for listener in set(_by_id.copy().values()):
         if number in listener.unmasked:
             listener.news.release()
 
@@ -153,9 +154,12 @@ def handle_signal(signum: int, handler: Handler | None) -> None:
 def mask_signals(*signals: int) -> frozenset[int]:
     """Mask them for the calling thread, and return those of them that were unmasked."""
     numbers, listener = _numbers(signals), _own_listener()
-    with listener.exclusively():
+    listener.hold()
+    try:
         changed = listener.unmasked & numbers
         listener.unmasked -= numbers
+    finally:
+        listener.handling.release()
     return changed
 
 
@@ -166,12 +170,11 @@ def unmask_signals(*signals: int) -> frozenset[int]:
         listener.courier = threads.spawn(
             listener.serve, priority=lib.QT_PRIORITY_MAX, name="signals", daemon=True
         )
-        _served.add(listener)
-    with listener.exclusively():
-        changed = numbers - listener.unmasked
-        listener.unmasked |= numbers
+    changed = numbers - listener.unmasked
+    listener.unmasked |= numbers
     try:
-        listener.deliver()
+        if listener.pending or _process_pending:
+            listener.deliver()
     except BaseException:
         listener.news.release()  # the courier sees to the rest
         raise
@@ -180,7 +183,7 @@ def unmask_signals(*signals: int) -> frozenset[int]:
 
 def pending_signals() -> frozenset[int]:
     """The signals that are pending for the calling thread or for the process."""
-    listener = getattr(_own, "listener", None) or _listener_of(threads.current())
+    listener = _by_id.get(threads.current()._id) or _listener_of(threads.current())
     return frozenset(_process_pending | listener.pending)
 
 
