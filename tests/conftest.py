@@ -7,6 +7,7 @@ must not gain references every time.
 import array
 import gc
 import itertools
+import signal
 import sys
 
 import pytest
@@ -21,6 +22,11 @@ untimed = settings(deadline=None, suppress_health_check=list(HealthCheck), state
 settings.register_profile("quick", untimed, derandomize=True, max_examples=50)
 settings.register_profile("long", untimed, derandomize=False, max_examples=3000)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    # A shell starts a background job with SIGINT ignored, and Python and its children keep it so.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():
