@@ -212,3 +212,82 @@ def test_stack_guard_watches_a_stack_and_keeps_it_open():
         assert memoryview(stack).readonly
     with pytest.raises(ValueError, match="closed"):
         memoryview(stack)
+
+
+def test_damaged_thread_fails_and_the_others_go_on():
+    source = """
+        from qt import threads
+
+        def sleeper(fibers):
+            fibers.append(qt.current())
+            threads.sleep(0.001)
+            print("resumed")
+
+        def main():
+            fibers = []
+            thread = threads.spawn(sleeper, fibers)
+            threads.yield_now()
+            flip(fibers[0].sp)
+            return victim_of(thread.join) is fibers[0]
+
+        print(threads.run(main))
+    """
+    assert check(source, "1") == "True\n"
+
+
+@pytest.mark.parametrize(
+    "then", ["pass", "threads.sleep(3600)", "threads.spawn_native(ctypes.CDLL(None).labs).join()"]
+)
+def test_run_whose_caller_is_damaged_unwinds_and_tells_the_callers_parent(then):
+    source = f"""
+        from qt import threads
+
+        def bystander():
+            try:
+                threads.sleep(3600)
+            finally:
+                threads.sleep(0.001)
+                print("unwound")
+
+        def main():
+            threads.spawn(bystander)
+            threads.yield_now()
+            flip(caller.sp)
+            {then}
+
+        caller = qt.Fiber(threads.run)
+        assert victim_of(caller.switch, main) is caller
+        print(threads.run(len, "abc"))
+    """
+    assert check(source, "1") == "unwound\n3\n"
+
+
+def test_run_on_a_buffer_survives_a_write_to_it():
+    source = """
+        import mmap
+        from qt import threads
+
+        buffer = mmap.mmap(-1, 1 << 20)
+        wipe = lambda: buffer.write(bytes(len(buffer)))
+        sp = qt.QT_ARGS(qt.QT_SP(buffer, len(buffer)), 0, 0, 0, lambda *_: threads.run(wipe))
+        print(victim_of(qt.QT_BLOCK, lambda *_: None, 0, 0, sp).dead)
+    """
+    assert check(source) == "True\n"
+
+
+@pytest.mark.parametrize("target", ["loop", "waiting"])
+def test_switch_out_of_turn_with_no_way_back_fails_only_that_thread(target):
+    source = f"""
+        from qt import threads
+
+        def stray(target):
+            root = qt.current()
+            qt.Fiber(lambda: (flip(root.sp), target.switch())).switch()
+
+        def main(loop):
+            waiting = qt.current()
+            return victim_of(threads.spawn(stray, {target}, name="stray").join).name
+
+        print(threads.run(main, qt.current()))
+    """
+    assert check(source, "1") == "stray\n"

@@ -197,6 +197,11 @@ static PyObject *get_essential(Run *self, void *Py_UNUSED(closure))
     return PyLong_FromSize_t(self->essential);
 }
 
+static PyObject *get_main(Run *self, void *Py_UNUSED(closure))
+{
+    return Py_NewRef(self->main ? (PyObject *)self->main : Py_None);
+}
+
 static PyObject *get_empty(Run *self, void *Py_UNUSED(closure))
 {
     return PyBool_FromLong(qt_list_empty(&self->threads));
@@ -236,6 +241,7 @@ static PyMethodDef run_methods[] = {
 };
 
 static PyGetSetDef run_getset[] = {
+    {"main", (getter)get_main, NULL, NULL, NULL},
     {"essential", (getter)get_essential, NULL, NULL, NULL},
     {"empty", (getter)get_empty, NULL, NULL, NULL},
     {"may_be_stuck", (getter)get_may_be_stuck, NULL, NULL, NULL},

@@ -5,6 +5,45 @@
 #include "python/stack.h"
 #include "stack/usage.h"
 
+static Fiber *quiet_fiber_new(const fiber_kind_t *kind, Fiber *parent)
+{
+    int collecting = PyGC_Disable(); /* a finalizer must not run in mid-switch */
+    Fiber *fiber = fiber_new(kind, NULL, parent);
+    if (collecting)
+        PyGC_Enable();
+    return fiber;
+}
+
+static PyObject *wind_up(Fiber *self, PyObject *Py_UNUSED(value))
+{
+    return call_support("wind_up", "(OO)", this_run, self->data);
+}
+
+/* The loop's stack is damaged, as the exception says. A child takes its place: it ends the run, and
+ * then raises that exception, which goes to the loop's nearest living ancestor. */
+static __attribute__((noinline)) void replace_loop(Run *run)
+{
+    static const fiber_kind_t kind = {.run = wind_up};
+    PyObject *error = interp_take_error();
+    Fiber *fiber = quiet_fiber_new(&kind, run->loop);
+    if (!fiber || fiber_prepare(fiber) < 0)
+        Py_FatalError("the caller of qt.threads.run has a damaged stack, and memory has run out");
+    fiber->data = error;
+    Py_SETREF(run->loop, fiber);
+}
+
+/* Gives the turn to the loop, with a task for it to deal with, or null. Returns a new reference to
+ * the fiber to resume. */
+static Fiber *pass_to_loop(Run *run, qt_task_t *errand)
+{
+    run->current = run->turn = NULL;
+    run->errand = errand;
+    /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
+    if (run->home->current != run->loop && fiber_ready(run->loop) < 0)
+        replace_loop(run);
+    return (Fiber *)Py_NewRef(run->loop);
+}
+
 /* The fiber that stands for whoever has the turn. */
 static Fiber *rightful_fiber(Run *run)
 {
@@ -27,10 +66,20 @@ static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, 
         PyObject *error = interp_take_error();
         PyException_SetCause(error, cause);
         Fiber *back = rightful_fiber(run);
-        if (fiber_ready(back) < 0)
-            Py_FatalError("qt.threads cannot return from a switch to a thread that is waiting");
-        interp_put_error(error);
-        value = fiber_resume((Fiber *)Py_NewRef(back), NULL, NULL, 0);
+        if (fiber_ready(back) == 0) {
+            interp_put_error(error);
+            value = fiber_resume((Fiber *)Py_NewRef(back), NULL, NULL, 0);
+            continue;
+        }
+        /* Its stack has been damaged since it left. */
+        Thread *victim = run->turn;
+        PyObject *damage = interp_take_error();
+        if (victim)
+            victim->exception = Py_NewRef(damage);
+        back = pass_to_loop(run, victim ? &victim->task : run->errand);
+        value = fiber_resume(back, Py_NewRef(Py_None), NULL, 0);
+        Py_DECREF(damage);
+        Py_DECREF(error);
     }
 }
 
@@ -44,10 +93,7 @@ static inline void await_turn(Run *run, Thread *self, PyObject *value)
 
 static int make_fiber(Run *run, Thread *thread)
 {
-    int collecting = PyGC_Disable(); /* a finalizer must not run here */
-    Fiber *fiber = fiber_new(&thread_fiber_kind, NULL, run->loop);
-    if (collecting)
-        PyGC_Enable();
+    Fiber *fiber = quiet_fiber_new(&thread_fiber_kind, run->loop);
     if (!fiber)
         return -1;
     fiber->stack_size = thread->stack_size;
@@ -89,12 +135,7 @@ static inline Fiber *pass_turn(Run *run, qt_task_t *task)
             return (Fiber *)Py_NewRef(thread->parked_in);
         }
     }
-    run->turn = NULL;
-    run->errand = task;
-    /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
-    if (home->current != run->loop && fiber_ready(run->loop) < 0)
-        Py_FatalError("qt.threads cannot switch to the fiber that called run");
-    return (Fiber *)Py_NewRef(run->loop);
+    return pass_to_loop(run, task);
 }
 
 static inline qt_task_t *next_task(Run *run)
@@ -269,8 +310,16 @@ PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
     if (home_may_switch(run->home) < 0)
         return NULL;
     for (;;) {
-        qt_task_t *task = next_task(run);
-        if (!task) {
+        qt_task_t *task = run->errand;
+        run->errand = NULL;
+        if (task == &run->news)
+            break;
+        if (task && thread_of(task)->kind == THREAD_NATIVE)
+            end_native(thread_of(task));
+        else if (task)
+            end_unrunnable(thread_of(task));
+
+        if (!(task = next_task(run))) {
             if (PyErr_CheckSignals() < 0)
                 return NULL;
             /* A handler may have woken a thread. */
@@ -280,14 +329,6 @@ PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
         }
         run->patience = 0;
         await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
-        task = run->errand;
-        run->errand = NULL;
-        if (task == &run->news)
-            break;
-        if (task && thread_of(task)->kind == THREAD_NATIVE)
-            end_native(thread_of(task));
-        else if (task)
-            end_unrunnable(thread_of(task));
     }
     run->has_news = false;
     if (!run->alarm)

@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, NoReturn, TypeVar, TypeVarTuple
 
 from qt.threads import _deadlock, _pool
 from qt.threads._scheduler import Run, Thread, after_fork, spawn
@@ -101,9 +101,26 @@ def run(
             raise supervisor.error
         return thread.join(0)
     finally:
-        helpers, tidy = scheduler.helpers if scheduler.has_helpers else None, scheduler.empty
-        try:
-            scheduler.close()
-        finally:
-            if helpers:
-                helpers.close(wait=tidy)
+        _close(scheduler)
+
+
+def wind_up(scheduler: Run, error: BaseException) -> NoReturn:
+    """Does the rest for a call of run that cannot be resumed, because its stack is damaged."""
+    try:
+        if scheduler.main:
+            supervisor = _Supervisor(scheduler, scheduler.main)
+            supervisor.error = error
+            supervisor.unwind(error)
+            supervisor.supervise()
+        raise error
+    finally:
+        _close(scheduler)
+
+
+def _close(scheduler: Run) -> None:
+    helpers, tidy = scheduler.helpers if scheduler.has_helpers else None, scheduler.empty
+    try:
+        scheduler.close()
+    finally:
+        if helpers:
+            helpers.close(wait=tidy)

@@ -133,6 +133,7 @@ def wait_writable(fd: FileDescriptorLike, timeout: float | None = None) -> None:
 
 @final
 class Run:
+    main: Thread[Any] | None
     essential: int
     empty: bool
     may_be_stuck: bool

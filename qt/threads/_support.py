@@ -16,7 +16,7 @@ from qt._clib import ffi
 
 if TYPE_CHECKING:
     from qt.threads._blocking import Helpers
-    from qt.threads._scheduler import Channel, Condition, RWLock, Thread
+    from qt.threads._scheduler import Channel, Condition, Run, RWLock, Thread
 
 T = TypeVar("T")
 
@@ -97,6 +97,12 @@ def expire(thread: Thread[Any]) -> BaseException:
     from qt.threads._timeout import expire_earliest
 
     return expire_earliest(thread)
+
+
+def wind_up(scheduler: Run, error: BaseException) -> None:
+    from qt.threads import _run
+
+    _run.wind_up(scheduler, error)
 
 
 def new_helpers() -> Helpers:
