@@ -11,7 +11,7 @@ import signal
 import sys
 
 import pytest
-from hypothesis import HealthCheck, find, settings, strategies
+from hypothesis import HealthCheck, Phase, find, settings, strategies
 
 import qt
 
@@ -31,7 +31,8 @@ def pytest_configure():
 
 def pytest_collection_finish():
     # Its first run asks the collector who holds its generator, which a freeze would hide.
-    find(strategies.none(), lambda _: True)
+    # Later phases would leave sys.monitoring on, under which CPython leaks at each `exec`.
+    find(strategies.none(), lambda _: True, settings=settings(phases=[Phase.generate]))
     gc.collect()
     if sys.implementation.name == "cpython":
         gc.freeze()  # so that the many collections look only at what tests make
