@@ -1,12 +1,13 @@
 """Prints each of our figures beside its peers from the same run.
 
-A test calls `measure(row, who, function, operations)`. `who` is "qt" for us or the peer's name.
+A test calls `measure(row, {who: function}, operations)`. `who` is "qt" for us or the peer's name.
 A figure that is not a time, or that another process measured, goes through `record`.
 """
 
 import math
 import os
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -74,21 +75,32 @@ def record_c() -> Callable[..., None]:
 
 @pytest.fixture
 def measure(benchmark: Any) -> Callable[..., None]:
-    """Times `function`, which does `operations` of the row's work, by its fastest round."""
+    """Times functions that each do `operations` of the row's work, by their fastest rounds.
+
+    They take turns, and rounds are short, so that all meet the same noise.
+    """
 
     def run(
         row: str,
-        who: str,
-        function: Callable[[], object],
+        functions: dict[str, Callable[[], object]],
         operations: int,
         target: float | None = None,
-        rounds: int = 30,
+        rounds: int = 500,
     ) -> None:
-        benchmark.group = row
-        benchmark.extra_info.update(who=who, operations=operations)
-        benchmark.pedantic(function, rounds=rounds, warmup_rounds=2)
+        peers = {who: math.inf for who in functions if who != OURS}
+
+        def time_peers() -> None:
+            for who in peers:
+                functions[who]()  # each is timed with caches that it has just warmed
+                start = time.perf_counter()
+                functions[who]()
+                peers[who] = min(peers[who], time.perf_counter() - start)
+            functions[OURS]()
+
+        benchmark.pedantic(functions[OURS], setup=time_peers, rounds=rounds)
         if benchmark.stats:
-            add_figure(row, who, benchmark.stats.stats.min * 1e9 / operations, "ns", target)
+            for who, seconds in {OURS: benchmark.stats.stats.min, **peers}.items():
+                add_figure(row, who, seconds * 1e9 / operations, "ns", target)
 
     return run
 

@@ -18,9 +18,9 @@ def spawn_and_join():
         pass
 
     while True:
-        for _ in range(20):
+        for _ in range(2):
             gevent.joinall([gevent.spawn(nothing) for _ in range(100)])
-        yield 2000
+        yield 200
 
 
 def ping_pong():
@@ -29,7 +29,7 @@ def ping_pong():
             back.put(out.get())
 
     def ping():
-        for number in range(5000):
+        for number in range(500):
             out.put(number)
             back.get()
 
@@ -37,7 +37,7 @@ def ping_pong():
     gevent.spawn(echo)
     while True:
         gevent.spawn(ping).get()
-        yield 5000
+        yield 500
 
 
 def wsgi(connections, requests):
@@ -67,11 +67,11 @@ def wsgi(connections, requests):
 
 
 def wsgi_keep_alive():
-    return wsgi(1, 50)
+    return wsgi(1, 10)
 
 
 def wsgi_connect():
-    return wsgi(20, 1)
+    return wsgi(3, 1)
 
 
 def queries():
@@ -89,11 +89,11 @@ def queries():
     async def fill():
         async with engine.begin() as connection:
             await connection.run_sync(Base.metadata.create_all)
-            await connection.execute(Item.__table__.insert(), [{"id": n} for n in range(200)])
+            await connection.execute(Item.__table__.insert(), [{"id": n} for n in range(20)])
 
     async def read():
         async with AsyncSession(engine) as session:
-            for number in range(200):
+            for number in range(20):
                 assert (await session.scalar(select(Item).where(Item.id == number))).id == number
 
     engine = create_async_engine("sqlite+aiosqlite://")
@@ -102,7 +102,7 @@ def queries():
             runner.run(fill())
             while True:
                 runner.run(read())
-                yield 200
+                yield 20
         finally:
             runner.run(engine.dispose())
 

@@ -8,19 +8,12 @@ from itertools import repeat
 from pathlib import Path
 
 import greenlet
-import pytest
+from loops import creating, unshared
 
 import qt
 
-N = 20_000
+N = 1000
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
-both = pytest.mark.parametrize("who", KINDS)
-
-
-def unshared(function):
-    """Gives a function its own bytecode, or calls specialised for one side would slow the other."""
-    function.__code__ = function.__code__.replace()
-    return function
 
 
 def under_c_calls(levels, function, argument):
@@ -47,46 +40,32 @@ def ping_pong(who, levels):
     return partial(ping, other)
 
 
-@both
-def test_switch(measure, who):
-    measure("Fiber.switch", who, ping_pong(who, 0), 2 * N, target=6)
-
-
-def test_generator(measure):
+def test_switch(measure):
     def forever():
         while True:
             yield
 
-    def run():
+    def iterate():
         generator = forever()
-        for _ in repeat(None, N):
+        for _ in repeat(None, 2 * N):
             next(generator)
 
-    measure("Fiber.switch", "a generator's next", run, N)
+    functions = {who: ping_pong(who, 0) for who in KINDS} | {"a generator's next": iterate}
+    measure("Fiber.switch", functions, 2 * N, target=6)
 
 
-@both
-def test_switch_under_c_calls(measure, who):
+def test_switch_under_c_calls(measure):
     """Only the callee is deep. That is greenlet's best case, with one stack to copy."""
-    measure("Fiber.switch under 50 levels of C calls", who, ping_pong(who, 50), 2 * N, target=25)
+    functions = {who: ping_pong(who, 50) for who in KINDS}
+    measure("Fiber.switch under 50 levels of C calls", functions, 2 * N, target=25)
 
 
-@both
-def test_create_run_finish(measure, who):
-    def nothing():
-        pass
-
-    @unshared
-    def run():
-        new = KINDS[who][0]
-        for _ in repeat(None, N // 10):
-            new(nothing).switch()
-
-    measure("Create, run, finish", who, run, N // 10, target=20)
+def test_create_run_finish(measure):
+    functions = {who: creating(new, N // 5) for who, (new, _) in KINDS.items()}
+    measure("Create, run, finish", functions, N // 5, target=20)
 
 
-@both
-def test_block_with_python_helper(measure, who):
+def test_block_with_python_helper(measure):
     def helper(old, a0, a1):
         return old
 
@@ -102,8 +81,8 @@ def test_block_with_python_helper(measure, who):
         for _ in repeat(None, N):
             sp = qt.QT_BLOCK(helper, None, None, sp)
 
-    function = run if who == "qt" else ping_pong(who, 0)
-    measure("QT_BLOCK with a Python helper", who, function, 2 * N, target=2)
+    functions = {"qt": run, "greenlet": ping_pong("greenlet", 0)}
+    measure("QT_BLOCK with a Python helper", functions, 2 * N, target=2)
 
 
 def test_plain_calls_at_every_depth(record):
@@ -116,13 +95,13 @@ def test_plain_calls_at_every_depth(record):
         if depth > 1:
             return time_calls(depth - 1)
         start = time.perf_counter_ns()
-        for _ in repeat(None, 500):
+        for _ in repeat(None, 200):
             leaf()
-        return (time.perf_counter_ns() - start) / 500
+        return (time.perf_counter_ns() - start) / 200
 
     depths = range(1, 201)
     on_main, on_fiber = dict.fromkeys(depths, 1e9), dict.fromkeys(depths, 1e9)
-    for depth in [*depths] * 25:
+    for depth in [*depths] * 150:
         on_main[depth] = min(on_main[depth], time_calls(depth))
         on_fiber[depth] = min(on_fiber[depth], qt.Fiber(time_calls).switch(depth))
     ranked = sorted(depths, key=lambda depth: on_fiber[depth] / on_main[depth])
@@ -131,26 +110,35 @@ def test_plain_calls_at_every_depth(record):
         record(f"Plain call, at our {label} depth of 1 to 200", "main stack", on_main[depth])
 
 
-def park(who, count, stack_size=0):
-    script = Path(__file__).with_name("parked.py")
-    output = subprocess.check_output([sys.executable, script, who, str(count), str(stack_size)])
-    return map(float, output.split())
+def park(*cases):
+    """Each case's best memory, start and switch, from three turns.
+
+    In a virtual machine, the first also pays for the host's own page faults.
+    """
+
+    def once(case):
+        command = [sys.executable, Path(__file__).with_name("parked.py"), *map(str, case)]
+        return [float(word) for word in subprocess.check_output(command).split()]
+
+    turns = [[once(case) for case in cases] for _ in range(3)]
+    return [list(map(min, *figures)) for figures in zip(*turns, strict=True)]
 
 
 def test_parked_memory(record):
-    theirs, their_start, _ = park("greenlet", 100_000)
-    for label, size, limit in [("8 MiB", 0, 1.5), ("256 KiB", 256 << 10, 0.9)]:
-        ours, our_start, _ = park("qt", 100_000, size)
-        record(f"Parked on {label}, memory and page tables", "qt", ours, "bytes", 1 / limit)
-        record(f"Parked on {label}, memory and page tables", "greenlet", theirs, "bytes")
-        record(f"Create and park, on a cold {label} stack", "qt", our_start)
-        record(f"Create and park, on a cold {label} stack", "greenlet", their_start)
+    sizes = {"8 MiB": (0, 1.5), "256 KiB": (256 << 10, 0.9)}
+    theirs, *ours = park(("greenlet", 100_000, 0), *(("qt", 100_000, s) for s, _ in sizes.values()))
+    for (label, (_, limit)), figures in zip(sizes.items(), ours, strict=True):
+        for who, (memory, start, _) in {"qt": figures, "greenlet": theirs}.items():
+            record(f"Parked on {label}, memory and page tables", who, memory, "bytes", 1 / limit)
+            record(f"Create and park, on a cold {label} stack", who, start)
+    record("Switch among 100,000 parked", "qt", ours[0][2])
+    record("Switch among 100,000 parked", "greenlet", theirs[2])
 
 
 def test_a_million_parked(record):
     """Needs 9 GB of memory."""
-    for who, count in [("qt", 1_000_000), ("at 100,000", 100_000)]:
-        memory, start, switch = park("qt", count)
+    figures = park(("qt", 1_000_000, 0), ("qt", 100_000, 0))
+    for who, (memory, start, switch) in zip(["qt", "at 100,000"], figures, strict=True):
         record("1,000,000 parked: memory each", who, memory, "bytes")
         record("1,000,000 parked: create and park", who, start)
         record("1,000,000 parked: switch", who, switch)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import subprocess
 import sys
 from itertools import repeat
@@ -9,57 +10,56 @@ from pathlib import Path
 
 import greenlet
 import pytest
+from loops import creating, unshared
 
 import qt.aio
 import qt.greenlet
 
-N = 20_000
+N = 1000
 MODULES = {"qt": qt.greenlet, "greenlet": greenlet}
-both = pytest.mark.parametrize("who", MODULES)
 
 
-@both
-def test_switch(measure, who):
-    def pong(caller):
-        while True:
-            caller.switch()
+def test_switch(measure):
+    def ping_pong(module):
+        @unshared
+        def pong(caller):
+            while True:
+                caller.switch()
 
-    def ping():
-        for _ in repeat(None, N):
-            other.switch()
+        @unshared
+        def ping():
+            for _ in repeat(None, N):
+                other.switch()
 
-    other = MODULES[who].greenlet(pong)
-    other.switch(MODULES[who].getcurrent())
-    measure("qt.greenlet: switch", who, ping, 2 * N, target=5)
+        other = module.greenlet(pong)
+        other.switch(module.getcurrent())
+        return ping
 
-
-@both
-def test_create_run_finish(measure, who):
-    def nothing():
-        pass
-
-    def run():
-        new = MODULES[who].greenlet
-        for _ in repeat(None, N // 10):
-            new(nothing).switch()
-
-    measure("qt.greenlet: create, run, finish", who, run, N // 10, target=15)
+    functions = {who: ping_pong(module) for who, module in MODULES.items()}
+    measure("qt.greenlet: switch", functions, 2 * N, target=5)
 
 
-@pytest.mark.parametrize("who", ["qt", "SQLAlchemy's greenlet_spawn"])
-def test_bridge_to_asyncio(measure, who):
+def test_create_run_finish(measure):
+    functions = {who: creating(module.greenlet, N // 5) for who, module in MODULES.items()}
+    measure("qt.greenlet: create, run, finish", functions, N // 5, target=15)
+
+
+def test_bridge_to_asyncio(measure):
     from sqlalchemy.util import concurrency
 
-    run_sync, await_ = qt.aio.run_sync, qt.aio.await_
-    if who != "qt":
-        run_sync, await_ = concurrency.greenlet_spawn, concurrency.await_
+    def loop(run_sync, await_):
+        async def main():
+            for _ in repeat(None, N // 5):
+                await run_sync(lambda: await_(asyncio.sleep(0)))
 
-    async def main():
-        for _ in repeat(None, N // 20):
-            await run_sync(lambda: await_(asyncio.sleep(0)))
+        return lambda: runner.run(main())
 
+    functions = {
+        "qt": loop(qt.aio.run_sync, qt.aio.await_),
+        "SQLAlchemy's greenlet_spawn": loop(concurrency.greenlet_spawn, concurrency.await_),
+    }
     with asyncio.Runner() as runner:
-        measure("qt.aio: run_sync with one await_", who, lambda: runner.run(main()), N // 20)
+        measure("qt.aio: run_sync with one await_", functions, N // 5, rounds=100)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_bridge_to_asyncio(measure, who):
     ],
 )
 def test_unmodified(record, workload, row, target):
-    """A process for each. They take turns, so that they meet the same noise."""
+    """A process for each. They take short turns on one CPU, so that they meet the same noise."""
     command = [sys.executable, Path(__file__).with_name("on_greenlet.py"), workload]
     commands = {"qt": [sys.executable, "-m", "qt", "run", *command], "greenlet": command}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -82,7 +82,9 @@ def test_unmodified(record, workload, row, target):
         runs = {who: stack.enter_context(subprocess.Popen(commands[who], **pipes)) for who in best}
         for who, process in runs.items():
             assert process.stdout.readline().strip() == MODULES[who].__name__
-        for who in [*runs] * 25:
+            for task in os.listdir(f"/proc/{process.pid}/task"):
+                os.sched_setaffinity(int(task), {max(os.sched_getaffinity(0))})
+        for who in [*runs] * 300:
             print(file=runs[who].stdin, flush=True)
             best[who] = max(best[who], float(runs[who].stdout.readline()))
     for who, rate in best.items():

@@ -4,8 +4,6 @@ import signal
 from itertools import repeat
 from pathlib import Path
 
-import pytest
-
 from qt import services, threads
 from tests.toolchain import HOST
 
@@ -50,11 +48,12 @@ def test_python_safepoint(measure):
         for _ in repeat(None, 10 * N):
             safepoint()
 
-    measure("Python safepoint, nothing pending", "qt", lambda: threads.run(main), 10 * N)
+    measure(
+        "Python safepoint, nothing pending", {"qt": lambda: threads.run(main)}, 10 * N, rounds=30
+    )
 
 
-@pytest.mark.parametrize("who", ["qt", "signal.pthread_sigmask"])
-def test_python_masks(measure, who):
+def test_python_masks(measure):
     def ours():
         for _ in repeat(None, N):
             services.unmask_signals(signal.SIGUSR1)
@@ -65,5 +64,5 @@ def test_python_masks(measure, who):
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
 
-    main = ours if who == "qt" else theirs
-    measure("Python signal, unmask and mask", who, lambda: threads.run(main), N, rounds=5)
+    functions = {"qt": lambda: threads.run(ours), "signal.pthread_sigmask": theirs}
+    measure("Python signal, unmask and mask", functions, N, rounds=10)

@@ -1,7 +1,7 @@
 """Checksums, the cost of checking, stack use and shared stacks."""
 
-import contextlib
 import os
+from functools import partial
 from itertools import repeat
 from pathlib import Path
 
@@ -13,43 +13,44 @@ import qt
 import qt.guard
 from tests.toolchain import HOST
 
-N = 20_000
+N = 1000
 
 
 def build(name):
     return HOST.build(Path(__file__).parent / "c" / name, layers=("arch", "stack"))
 
 
-@pytest.mark.parametrize("who", ["qt", "crc32c"])
 @pytest.mark.parametrize("kind", [bytes, bytearray])
-def test_crc(measure, kind, who):
-    """A bytearray adds the fixed cost of cffi's from_buffer."""
-    function = qt.guard.crc32c if who == "qt" else crc32c.crc32c
+def test_crc(measure, kind):
     data = kind(os.urandom(64 << 10))
     assert qt.guard.crc32c(data) == crc32c.crc32c(data)
 
-    def run():
-        for _ in repeat(None, 200):
+    def run(function):
+        for _ in repeat(None, 100):
             function(data)
 
-    measure(f"CRC-32C of 64 KiB of {kind.__name__}", who, run, 200, target=1, rounds=200)
+    functions = {"qt": partial(run, qt.guard.crc32c), "crc32c": partial(run, crc32c.crc32c)}
+    measure(f"CRC-32C of 64 KiB of {kind.__name__}", functions, 100, target=1)
 
 
-@pytest.mark.parametrize("who", ["qt", "unchecked"])
-def test_switch_with_checking(measure, who):
+def test_switch_with_checking(measure):
     """Both ends are fibers, since an OS thread's own stack is not sealed."""
 
-    def pong():
+    def pong(caller):
         while True:
-            qt.current().parent.switch()
+            caller.switch()
 
     def ping():
         other = qt.Fiber(pong)
+        other.switch(qt.current())
         for _ in repeat(None, N):
             other.switch()
 
-    with qt.guard.checking() if who == "qt" else contextlib.nullcontext():
-        measure("Fiber.switch with checking on", who, lambda: qt.Fiber(ping).switch(), 2 * N)
+    def run():
+        qt.Fiber(ping).switch()
+
+    functions = {"qt": qt.guard.checking()(run), "unchecked": run}
+    measure("Fiber.switch with checking on", functions, 2 * N)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from tests.toolchain import HOST, need
 
 HERE = Path(__file__).parent
 LAYERS = ("arch", "stack", "threads")
-N, BATCH = 10_000, 100
+N, BATCH = 5000, 100
 
 
 class Ours:
@@ -40,19 +40,19 @@ class Gevent:
         gevent.wait()
 
 
-def package(who):
-    if who != "runloom":
-        return {"qt": Ours, "gevent": Gevent}[who]
-    runloom = pytest.importorskip("runloom_c")
+PACKAGES = {"qt": Ours, "gevent": Gevent}
+
+if sys.version_info >= (3, 12):
+    import runloom_c
 
     class Runloom:
-        spawn, pause, channel = runloom.fiber, runloom.sched_yield, runloom.Chan
+        spawn, pause, channel = runloom_c.fiber, runloom_c.sched_yield, runloom_c.Chan
 
         def run(main):
-            runloom.fiber(main)
-            runloom.run()
+            runloom_c.fiber(main)
+            runloom_c.run()
 
-    return Runloom
+    PACKAGES = {"runloom": Runloom} | PACKAGES
 
 
 def in_turn(api):
@@ -134,21 +134,15 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize("who", ["qt", "runloom", "gevent", "asyncio"])
 @pytest.mark.parametrize("row", ROWS)
-def test_python(measure, row, who):
+def test_python(measure, row):
     plain, asynchronous = ROWS[row]
-    if who == "asyncio":
-        measure(row, who, lambda: asyncio.run(asynchronous()), N, rounds=5)
-    else:
-        api = package(who)
-        run = partial(api.run, partial(plain, api))
-        target = 2 if who == "runloom" else None
-        measure(row, who, run, N, target, rounds=5 if who == "gevent" else 50)
+    functions = {who: partial(api.run, partial(plain, api)) for who, api in PACKAGES.items()}
+    functions["asyncio"] = lambda: asyncio.run(asynchronous())
+    measure(row, functions, N, target=2 if "runloom" in functions else None, rounds=60)
 
 
-@pytest.mark.parametrize("who", ["qt", "asyncio", "gevent"])
-def test_echo(record, who):
+def echo_rate(who):
     """The server has one CPU, and the client, which is C, has another if there is one."""
     client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
     command = [sys.executable, HERE / "echo_servers.py", who]
@@ -156,11 +150,17 @@ def test_echo(record, who):
         try:
             os.sched_setaffinity(server.pid, {min(cpus)})
             os.sched_setaffinity(0, {max(cpus)})
-            rate = float(HOST.check(client, int(server.stdout.readline())))
+            return float(HOST.check(client, int(server.stdout.readline())))
         finally:
             os.sched_setaffinity(0, cpus)
             server.kill()
-    record("Python echo, 100 connections", who, rate, "req/s", target=1)
+
+
+def test_echo(record):
+    best = dict.fromkeys(["qt", "asyncio", "gevent"], 0.0)
+    for who in [*best] * 4:
+        best[who] = max(best[who], echo_rate(who))
+        record("Python echo, 100 connections", who, best[who], "req/s", target=1)
 
 
 def test_c_against_go(record, tmp_path):
