@@ -150,13 +150,16 @@ static long boost_lap(void)
     return RING;
 }
 
+/* The first lap only starts the threads, and is not timed. */
 static void compare_rings(const char *row)
 {
     for (int i = 1; i < RING; i++)
         ring[i] = QT_ARGS(qt_stack_sp(stacks[i]), &ring[i], NULL, NULL, qt_member);
+    qt_lap();
     report(row, "qt", qt_lap, ROUNDS);
     for (int i = 1; i < RING; i++)
         ring[i] = new_context(i, boost_member);
+    boost_lap();
     report(row, "Boost", boost_lap, ROUNDS);
 }
 
