@@ -12,7 +12,10 @@ static PyObject *call_function(Fiber *self, PyObject *value)
 {
     if (!self->args)
         return PyObject_CallOneArg(self->function, value);
-    return PyObject_Call(self->function, self->args, self->kwargs);
+    if (self->kwargs)
+        return PyObject_Call(self->function, self->args, self->kwargs);
+    return PyObject_Vectorcall(self->function, PySequence_Fast_ITEMS(self->args),
+                               (size_t)PyTuple_GET_SIZE(self->args), NULL);
 }
 
 const fiber_kind_t fiber_plain_kind = {.run = call_function};
@@ -68,7 +71,7 @@ Fiber *fiber_new_main(Home *home)
 
 int fiber_inherit_context(Fiber *fiber)
 {
-    PyObject *context = interp_context(PyThreadState_Get());
+    PyObject *context = interp_context(fiber->home->ts);
     if (!context)
         return 0;
     /* The copy may run the collector, and a finalizer may find the fiber and start it. */
@@ -98,10 +101,13 @@ static PyObject *fiber_vectorcall(PyObject *Py_UNUSED(type), PyObject *const *ar
 {
     enum { FN, STACK_SIZE, NAME, PARENT, COUNT };
     static const char *const names[] = {"fn", "stack_size", "name", "parent", NULL};
-    PyObject *given[COUNT];
-    size_t stack_size;
-    if (parse_arguments("Fiber", names, 1, args, PyVectorcall_NARGS(nargsf), kwnames, given) < 0 ||
-        stack_size_from(given[STACK_SIZE], QT_STACK_MIN, &stack_size) < 0)
+    PyObject *given[COUNT] = {0};
+    Py_ssize_t nargs = PyVectorcall_NARGS(nargsf);
+    size_t stack_size = 0;
+    if (likely(nargs == 1 && !kwnames))
+        given[FN] = args[0];
+    else if (parse_arguments("Fiber", names, 1, args, nargs, kwnames, given) < 0 ||
+             stack_size_from(given[STACK_SIZE], QT_STACK_MIN, &stack_size) < 0)
         return NULL;
     if (!PyCallable_Check(given[FN]))
         return PyErr_Format(PyExc_TypeError, "a fiber's function must be callable, not %.100s",

@@ -161,7 +161,7 @@ Fiber *fiber_new_main(Home *home);
 /* Sets the parent, with no checks. */
 void fiber_reparent(Fiber *fiber, Fiber *parent);
 
-/* Gives a new fiber a copy of the running fiber's contextvars. */
+/* Gives a new fiber of this OS thread a copy of the running fiber's contextvars. */
 int fiber_inherit_context(Fiber *fiber);
 
 /* Getters and setters, for other faces of a fiber. */
@@ -195,7 +195,7 @@ static inline PyObject *fiber_face(Fiber *fiber)
 static inline bool fiber_is_plain_switch(const Fiber *target)
 {
     const Home *home = target->home;
-    return home_is_here(home) && target->state == FIBER_PARKED &&
+    return target->state == FIBER_PARKED && home_is_here(home) &&
            !(home->care | target->care | home->current->care);
 }
 
@@ -226,8 +226,8 @@ PyObject *fiber_park_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t
 _Noreturn void fiber_end_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp);
 void fiber_left(Fiber *fiber, qt_t *old);
 
-/* `fiber` or its nearest ancestor that can take a result, ready to resume. Borrowed. */
-Fiber *fiber_heir(Fiber *fiber, PyObject **result);
+/* `fiber` or its nearest ancestor that can take a result in `home`, ready to resume. Borrowed. */
+Fiber *fiber_heir(Home *home, Fiber *fiber, PyObject **result);
 
 /* capi.c */
 

@@ -220,7 +220,7 @@ static _Noreturn void fail(Home *home, Fiber *fiber, int outcome)
 {
     PyObject *no_result = NULL;
     home->native->outcome = outcome;
-    QT_ABORT(no_helper, NULL, NULL, fiber_heir(fiber, &no_result)->sp);
+    QT_ABORT(no_helper, NULL, NULL, fiber_heir(home, fiber, &no_result)->sp);
 }
 
 static void *arrive(qt_t *old, void *fiber, void *sp)

@@ -259,11 +259,11 @@ PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize
 
 /* A fiber's life. */
 
-Fiber *fiber_heir(Fiber *fiber, PyObject **result)
+Fiber *fiber_heir(Home *home, Fiber *fiber, PyObject **result)
 {
     for (;; fiber = fiber->parent) {
-        if (unlikely(!home_is_here(fiber->home)))
-            fiber = home_get()->main;
+        if (unlikely(fiber->home != home))
+            fiber = home->main;
         if (fiber_has_ended(fiber) || fiber->state == FIBER_RUNNING)
             continue;
         /* The chain ends in a main fiber, which is parked and never sealed. */
@@ -271,7 +271,7 @@ Fiber *fiber_heir(Fiber *fiber, PyObject **result)
             (!(fiber->care & CARE_SEALED) || seal_verify(fiber) == 0))
             return fiber;
         if (*result) /* to be dropped later, so that no Python code runs here */
-            Py_XSETREF(fiber->home->current->args, *result);
+            Py_XSETREF(home->current->args, *result);
         *result = NULL;
     }
 }
@@ -316,7 +316,11 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
         PyErr_Clear();
         result = Py_NewRef(Py_None);
     }
-    Fiber *next = fiber_heir(chosen ? chosen : self->closer ? self->closer : self->parent, &result);
+    Fiber *next = fiber_heir(home,
+                             chosen         ? chosen
+                             : self->closer ? self->closer
+                                            : self->parent,
+                             &result);
     if (next != chosen) {
         Py_INCREF(next);
         self->function = (PyObject *)chosen; /* for fiber_let_go to drop, since that may run code */
