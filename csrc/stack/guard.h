@@ -20,7 +20,7 @@ QT_UNSANITIZED static inline bool qt_probe_dirty_(const char *start, size_t coun
     typedef uint64_t probe_t __attribute__((vector_size(16), may_alias));
     probe_t bits = {0, 0};
     QT_VALGRIND_MUTE();
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (size_t i = 0; i < count; i++)
         bits |= *(const probe_t *)(const void *)(start + i * stride);
     uint64_t any = bits[0] | bits[1];

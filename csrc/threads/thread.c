@@ -80,7 +80,7 @@ static inline qt_record_t *take_record(qt_local_t *local)
 }
 
 /* The record is locked. Makes its handle stale, and unlocks it. */
-static void release_record(qt_local_t *local, qt_record_t *thread)
+static inline void release_record(qt_local_t *local, qt_record_t *thread)
 {
     thread->handle = 0;
     qt_waitq_unlock(&thread->joiners);
