@@ -38,6 +38,7 @@ typedef struct {
     PyObject *awaited;    /* during a wait, for reports; not a reference */
     uint8_t kind;         /* a thread_kind_t */
     bool timed;           /* its timer is counted in the host's reactor */
+    bool retaking;        /* it is in the shielded wait with which Condition.wait ends */
     bool daemon;          /* the run does not wait for it */
     bool ended;
     bool failed;   /* `exception` is more than the answer to a cancellation */

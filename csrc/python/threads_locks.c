@@ -216,7 +216,9 @@ static PyObject *condition_wait(Sync *self, ARGUMENTS)
     int outcome = qt_cond_release_and_wait_(wait.task, &self->cond, &lock->mutex, QT_ANY_OWNER,
                                             wait.deadline);
     wait.self->awaited = (PyObject *)lock;
+    wait.self->retaking = true;
     int refusal = qt_mutex_acquire_(wait.task, &lock->mutex, QT_SHIELDED, QT_FOREVER);
+    wait.self->retaking = false;
     if (!refusal)
         lock->depth = depth;
     return as_bool(wait_end(&wait, refusal ? refusal : outcome));

@@ -173,6 +173,15 @@ static PyObject *run_unwind(Run *self, PyObject *Py_UNUSED(unused))
     return threads ? Py_NewRef(Py_None) : NULL;
 }
 
+/* Has each Condition.wait that is waiting for its lock raise without it. */
+static PyObject *run_break_conditions(Run *self, PyObject *Py_UNUSED(unused))
+{
+    QT_LIST_FOREACH (link, &self->threads)
+        if (thread_at(link)->retaking && qt_claim(&thread_at(link)->task))
+            qt_wake_(&thread_at(link)->task, ECANCELED);
+    Py_RETURN_NONE;
+}
+
 /* The caller has seen `total` Python OS threads, of which `excused` are known to be harmless. */
 static PyObject *run_is_stuck(Run *self, PyObject *args)
 {
@@ -236,6 +245,7 @@ static PyMethodDef run_methods[] = {
     {"drive", METHOD(run_drive), METH_NOARGS, NULL},
     {"threads", METHOD(run_threads), METH_NOARGS, NULL},
     {"unwind", METHOD(run_unwind), METH_NOARGS, NULL},
+    {"break_conditions", METHOD(run_break_conditions), METH_NOARGS, NULL},
     {"is_stuck", METHOD(run_is_stuck), METH_VARARGS, NULL},
     {0},
 };

@@ -62,6 +62,8 @@ class _Supervisor:
         self.given_up = self.deadlocks > MOST_DEADLOCKS
         if not self.given_up:
             self.unwind(None)
+            if self.deadlocks > MOST_DEADLOCKS // 2:  # their locks will never be released
+                self.scheduler.break_conditions()
 
     def on_alarm(self, exception: BaseException) -> None:
         """A signal handler has raised it while no thread was running, or main was not there."""

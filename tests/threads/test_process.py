@@ -3,6 +3,8 @@
 import re
 import signal
 
+import pytest
+
 from tests.support import run_python
 from tests.threads.support import check_script
 
@@ -108,6 +110,22 @@ def test_deadlock_across_runs_and_after_main():
         for other in others:
             other.join()
         assert len(found) == 2
+    """)
+
+
+@pytest.mark.parametrize("bound", [False, True])
+def test_a_deadlock_unwinds_a_condition_wait_whose_lock_is_never_released(bound):
+    check(f"""
+        condition, log = threads.Condition(), []
+        def waiter():
+            condition.acquire()
+            threads.spawn(condition.acquire)
+            try:
+                condition.wait()
+            except threads.Cancelled:
+                log.append("unwound")
+        expect(threads.Deadlock, threads.run, lambda: threads.spawn(waiter, bound={bound}))
+        assert log == ["unwound"] and qt.fibers() == [qt.current()]
     """)
 
 
