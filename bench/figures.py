@@ -18,7 +18,14 @@ Rows = dict[str, dict[str, Any]]
 
 
 def number(value: float) -> str:
-    return f"{value:,.{0 if value >= 100 or value == int(value) else 1 if value >= 10 else 2}f}"
+    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
+
+
+def amount(value: float, unit: str) -> str:
+    for larger in ["µs", "ms"] if unit == "ns" else []:
+        if value >= 10_000:
+            value, unit = value / 1000, larger
+    return f"{number(value)} {unit}".replace(" /", "/")
 
 
 def first_ratio(row: dict[str, Any]) -> float:
@@ -41,15 +48,13 @@ def table(heading: list[str], lines: list[list[str]]) -> str:
 def suite_table(rows: Rows, suite: str) -> str:
     lines = []
     for name, row in rows.items():
-        if row["suite"] == suite:
+        if row["suite"] == suite and not name.startswith("Stack use"):  # see docs/stacks.md
             figures = row["figures"]
             peers = [
-                f"{who} {number(figures[who])} ({number(ratio)}x)"
+                f"{who} {amount(figures[who], row['unit'])} ({number(ratio)}x)"
                 for who, ratio in row["ratios"].items()
             ]
-            lines.append(
-                [name, f"{number(figures['qt'])} {row['unit']}", "; ".join(peers), verdict(row)]
-            )
+            lines.append([name, amount(figures["qt"], row["unit"]), "; ".join(peers), verdict(row)])
     return table(["Work", "Ours", "Peer (our ratio)", "Target"], lines)
 
 

@@ -1,9 +1,10 @@
 """qt.threads against runloom, gevent and asyncio, and the C scheduler against Go.
 
-runloom needs CPython 3.12 or later. It is called through its C module, which is its fastest way.
+runloom is there on CPython 3.13 and 3.14. It is called through its C module, its fastest way.
 """
 
 import asyncio
+import importlib.util
 import math
 import os
 import subprocess
@@ -42,7 +43,7 @@ class Gevent:
 
 PACKAGES = {"qt": Ours, "gevent": Gevent}
 
-if sys.version_info >= (3, 12):
+if importlib.util.find_spec("runloom_c"):
     import runloom_c
 
     class Runloom:
