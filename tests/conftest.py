@@ -14,6 +14,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, find, settings, strategies
 
 import qt
+from tests.support import clear_caches
 
 WARM_UPS, COUNTED_RUNS = 3, 3
 
@@ -45,11 +46,7 @@ def live_things():
 
 
 def total_references():
-    live_things()
-    if hasattr(sys, "_clear_internal_caches"):
-        sys._clear_internal_caches()
-    else:
-        sys._clear_type_cache()
+    clear_caches()
     return sys.gettotalrefcount()
 
 

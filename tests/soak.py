@@ -17,12 +17,12 @@ from pathlib import Path
 
 import qt
 from qt import aio, greenlet, threads
-from tests.support import foreign, pause, started
+from tests.support import clear_caches, foreign, pause, started
 from tests.thread_world import STEPS, ThreadWorld, libc
 from tests.world import OPERATIONS, PLACES, World
 
 SAMPLES = 20
-SLACK = {"KiB resident": 4096, "mappings": 24, "descriptors": 0}
+SLACK = {"KiB resident": 4096, "Python blocks": 200, "mappings": 24, "descriptors": 0}
 counts = Counter()
 
 
@@ -137,11 +137,12 @@ def one_round(seed):
 
 
 def sample():
-    gc.collect()
+    clear_caches()
     qt.lib.qt_stack_release_idle()
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     return {
         "KiB resident": pages * os.sysconf("SC_PAGESIZE") >> 10,
+        "Python blocks": sys.getallocatedblocks(),
         "mappings": len(Path("/proc/self/maps").read_text().splitlines()),
         "descriptors": len(os.listdir("/proc/self/fd")),
     }

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -48,6 +49,15 @@ def on_thread(function, *args, name=None):
     thread.start()
     thread.join()
     return future.result()
+
+
+def clear_caches():
+    while gc.collect():
+        pass
+    if hasattr(sys, "_clear_internal_caches"):
+        sys._clear_internal_caches()
+    else:
+        sys._clear_type_cache()
 
 
 def pause(value=None):

@@ -232,3 +232,17 @@ def test_fiber_that_closed_a_scheduled_thread_is_not_kept_by_it():
         threads.run(main)
     gc.collect()
     assert len(log) == 1
+
+
+def test_thread_local_data_set_while_unwinding_at_thread_exit_is_freed():
+    local, kept, references = threading.local(), [], []
+
+    def body():
+        try:
+            pause()
+        finally:
+            local.value = set()
+            references.append(weakref.ref(local.value))
+
+    on_thread(lambda: kept.append(started(body)))
+    assert [reference() for reference in references] == [None]

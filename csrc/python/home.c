@@ -98,7 +98,7 @@ static void close_home(PyObject *capsule)
     bool on_own_stack = home->current == home->main && !(home->care & CARE_NATIVE);
     if (here && on_own_stack && !interp_is_finalizing()) {
         unwind_all(home);
-        Py_CLEAR(home->ts->dict); /* in case a `finally` block made a new one */
+        interp_clear_locals(home->ts); /* in case a `finally` block made new ones */
     }
     if (!on_own_stack)
         interp_disown_frames(home->ts, home->care & CARE_NATIVE ? native_frames(home)
@@ -119,7 +119,7 @@ static void close_home(PyObject *capsule)
     Py_DECREF(current);
     Py_CLEAR(home->main);
     if (here && !interp_is_finalizing())
-        Py_CLEAR(home->ts->dict); /* in case a finalizer opened another home */
+        interp_clear_locals(home->ts); /* in case a finalizer opened another home */
     home_release(home);
     interp_put_error(in_flight);
 }

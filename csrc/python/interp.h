@@ -191,6 +191,16 @@ void interp_ignore_stack_bounds(PyThreadState *ts);
 /* The thread is being deleted with a fiber's state in it. Keeps CPython from freeing `frames`. */
 void interp_disown_frames(PyThreadState *ts, void *frames);
 
+/* Drops the thread's dict and threading.local data, which CPython clears only once. */
+static inline void interp_clear_locals(PyThreadState *ts)
+{
+#if PY_FROM(13)
+    Py_CLEAR(ts->threading_local_key);
+    Py_CLEAR(ts->threading_local_sentinel);
+#endif
+    Py_CLEAR(ts->dict);
+}
+
 /* A parked fiber will outlive its thread. Cuts its frames loose from the thread state. */
 void interp_orphan(interp_fiber_t *fiber);
 
