@@ -341,3 +341,28 @@ def test_rounds_of_the_soak_leave_no_fiber():
         print(soak.counts["rounds"], len(qt.fibers()))
     """
     assert check_python(source, env={"PYTHONPATH": str(ROOT)}) == "3 1\n"
+
+
+@pytest.mark.parametrize("size", [64 << 10, 256 << 10, 1 << 20])
+def test_jit_has_room_to_compile_at_the_top_and_the_bottom_of_a_stack(size):
+    """The variable does nothing where CPython has no JIT."""
+    source = f"""
+        import sys
+
+        def descend(_):
+            try:
+                return next(map(descend, [0]))
+            except RecursionError:
+                return at_bottom()
+
+        def hot_loop():
+            total = 0
+            for number in range(20_000):
+                total += number
+            return total
+
+        at_bottom = type(hot_loop)(hot_loop.__code__.replace(), globals())
+        sys.setrecursionlimit(5000)
+        print(qt.Fiber(lambda: (hot_loop(), descend(0)), stack_size={size}).switch())
+    """
+    assert check_python(source, env={"PYTHON_JIT": "1"}) == "(199990000, 199990000)\n"

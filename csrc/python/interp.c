@@ -202,6 +202,8 @@ void interp_discard(interp_fiber_t *fiber)
 
 /* A new fiber. */
 
+size_t interp_jit_stack;
+
 #if PY_FROM(14)
 size_t interp_bounds_offset;
 
@@ -209,10 +211,10 @@ size_t interp_bounds_offset;
  * it. Its usual two margins below the limit would leave a small stack nothing to work in. */
 static void limit_recursion(interp_fiber_t *fiber, interp_saved_t *state, char *base, size_t size)
 {
-    size_t reserve = Py_MIN(size / 4, 2 * _PyOS_STACK_MARGIN_BYTES);
+    size_t reserve = Py_MIN((size - interp_jit_stack) / 4, 2 * _PyOS_STACK_MARGIN_BYTES);
     (void)fiber;
     state->bounds.top = (uintptr_t)base + size;
-    state->bounds.soft_limit = (uintptr_t)base + reserve;
+    state->bounds.soft_limit = (uintptr_t)base + interp_jit_stack + reserve;
     state->bounds.hard_limit = (uintptr_t)base;
 }
 #else
@@ -409,6 +411,19 @@ static bool layout_matches(PyThreadState *ts)
     return find_stack_bounds(ts);
 }
 
+/* Compiling a loop takes about 120 KiB of stack on 3.14, and 25 KiB on 3.15. */
+static int allow_for_jit(void)
+{
+    PyObject *jit = PY_FROM(14) ? PySys_GetObject("_jit") : NULL;
+    PyObject *enabled = jit ? PyObject_CallMethod(jit, "is_enabled", NULL) : Py_NewRef(Py_False);
+    if (!enabled)
+        return -1;
+    if (enabled == Py_True)
+        interp_jit_stack = (size_t)(PY_FROM(15) ? 64 : 192) << 10;
+    Py_DECREF(enabled);
+    return 0;
+}
+
 int interp_init(void)
 {
     PyThreadState *ts = PyThreadState_Get();
@@ -421,7 +436,7 @@ int interp_init(void)
                      Py_GetVersion());
         return -1;
     }
-    return watch_monitoring(ts->interp);
+    return allow_for_jit() < 0 ? -1 : watch_monitoring(ts->interp);
 }
 
 bool interp_is_finalizing(void)

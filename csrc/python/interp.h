@@ -18,8 +18,12 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
-/* The least stack that the interpreter is run on. */
-#define INTERP_MIN_STACK ((size_t)64 << 10)
+/* The stack that CPython's JIT compiler may take at any loop, with no check. 0 if it is off. */
+extern size_t interp_jit_stack;
+
+/* The least stack that the interpreter is run on, and the least for a mere helper. */
+#define INTERP_MIN_STACK (((size_t)64 << 10) + interp_jit_stack)
+#define INTERP_HELPER_STACK (((size_t)32 << 10) + interp_jit_stack)
 
 /* What others need to see of a fiber. It lives in the fiber object. */
 typedef struct {

@@ -201,12 +201,12 @@ int native_ready(Home *home, Stack *stack)
 int native_check_room(const target_t *target)
 {
     size_t room = (size_t)((char *)target->sp - target->stack->base);
-    if (room >= INTERP_MIN_STACK / 2)
+    if (room >= INTERP_HELPER_STACK)
         return 0;
     PyErr_Format(PyExc_ValueError,
                  "the C thread's stack is too small for a Python helper: %zu bytes are left, and "
                  "it needs %zu",
-                 room, INTERP_MIN_STACK / 2);
+                 room, INTERP_HELPER_STACK);
     return -1;
 }
 
