@@ -30,9 +30,11 @@ static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
     if (!handoff.c_helper) {
         PyObject *args[] = {NULL, parked ? sp_for_fiber(previous) : Py_NewRef(Py_None), handoff.a0,
                             handoff.a1};
+        vectorcallfunc call = PyFunction_Check(handoff.helper)
+                                  ? ((PyFunctionObject *)handoff.helper)->vectorcall
+                                  : PyObject_Vectorcall;
         if (args[1])
-            result = PyObject_Vectorcall(handoff.helper, args + 1,
-                                         3 | PY_VECTORCALL_ARGUMENTS_OFFSET, NULL);
+            result = call(handoff.helper, args + 1, 3 | PY_VECTORCALL_ARGUMENTS_OFFSET, NULL);
         Py_XDECREF(args[1]);
     } else if (!parked || native_expose(previous) == 0) {
         *c_result = ((qt_helper_t *)handoff.c_helper)(previous->sp, handoff.c0, handoff.c1);
@@ -65,10 +67,12 @@ int ops_run_helper_for_c(Home *home, Fiber *previous, void **result)
 /* Leaving. */
 
 /* Checks the four arguments of a switch. On success the caller owns the target's reference. */
-static int check_switch(Home *home, PyObject *const *given, handoff_t *handoff, target_t *target)
+static inline __attribute__((always_inline)) int check_switch(Home *home, PyObject *const *given,
+                                                              handoff_t *handoff, target_t *target)
 {
     *handoff = (handoff_t){.helper = given[HELPER], .a0 = given[A0], .a1 = given[A1]};
-    if (function_from(given[HELPER], "helper", &handoff->c_helper) < 0)
+    if (!PyFunction_Check(given[HELPER]) &&
+        function_from(given[HELPER], "helper", &handoff->c_helper) < 0)
         return -1;
     if (handoff->c_helper &&
         (pointer_from(given[A0], &handoff->c0) < 0 || pointer_from(given[A1], &handoff->c1) < 0))

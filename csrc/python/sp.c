@@ -181,7 +181,8 @@ int sp_resolve(Home *home, PyObject *object, target_t *target)
     } else {
         return refuse_used(self);
     }
-    if (target->fiber ? fiber_ready(target->fiber) < 0 : native_ready(home, target->stack) < 0)
+    if (target->fiber ? !fiber_is_plain_switch(target->fiber) && fiber_ready(target->fiber) < 0
+                      : native_ready(home, target->stack) < 0)
         return -1;
     Py_XINCREF(target->fiber);
     Py_XINCREF(target->stack);
