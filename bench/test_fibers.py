@@ -1,5 +1,6 @@
 """Fibers and the QT_* operations against greenlet. A switch is one way, loop included."""
 
+import mmap
 import subprocess
 import sys
 import time
@@ -111,7 +112,7 @@ def test_plain_calls_at_every_depth(record):
 
 
 def park(*cases):
-    """Each case's best memory, start and switch, from three turns.
+    """Each case's best memory, start and switch, from two turns.
 
     In a virtual machine, the first also pays for the host's own page faults.
     """
@@ -120,7 +121,7 @@ def park(*cases):
         command = [sys.executable, Path(__file__).with_name("parked.py"), *map(str, case)]
         return [float(word) for word in subprocess.check_output(command).split()]
 
-    turns = [[once(case) for case in cases] for _ in range(3)]
+    turns = [[once(case) for case in cases] for _ in range(2)]
     return [list(map(min, *figures)) for figures in zip(*turns, strict=True)]
 
 
@@ -135,6 +136,18 @@ def test_parked_memory(record):
     record("Switch among 100,000 parked", "greenlet", theirs[2])
 
 
+def touch_pages(count):
+    """What the machine charges for the two fresh pages of each fiber, timed as in parked.py."""
+    page, turns = mmap.PAGESIZE, []
+    with mmap.mmap(-1, 2 * count * page, flags=mmap.MAP_PRIVATE) as memory:
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+        for first in range(0, len(memory), 20_000 * page):
+            start = time.perf_counter_ns()
+            memory[first : first + 20_000 * page : page] = b"x" * 20_000
+            turns.append(time.perf_counter_ns() - start)
+    return min(turns[-10:]) / 10_000
+
+
 def test_a_million_parked(record):
     """Needs 9 GB of memory."""
     figures = park(("qt", 1_000_000, 0), ("qt", 100_000, 0))
@@ -142,3 +155,5 @@ def test_a_million_parked(record):
         record("1,000,000 parked: memory each", who, memory, "bytes")
         record("1,000,000 parked: create and park", who, start)
         record("1,000,000 parked: switch", who, switch)
+    for who, count in [("qt", 1_000_000), ("at 100,000", 100_000)]:
+        record("1,000,000 times two bare page faults", who, touch_pages(count))

@@ -4,6 +4,7 @@ runloom is there on CPython 3.13 and 3.14. It is called through its C module, it
 """
 
 import asyncio
+import contextlib
 import importlib.util
 import math
 import os
@@ -143,25 +144,23 @@ def test_python(measure, row):
     measure(row, functions, N, target=2 if "runloom" in functions else None, rounds=60)
 
 
-def echo_rate(who):
-    """The server has one CPU, and the client, which is C, has another if there is one."""
-    client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
-    command = [sys.executable, HERE / "echo_servers.py", who]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            os.sched_setaffinity(server.pid, {min(cpus)})
-            os.sched_setaffinity(0, {max(cpus)})
-            return float(HOST.check(client, int(server.stdout.readline())))
-        finally:
-            os.sched_setaffinity(0, cpus)
-            server.kill()
-
-
 def test_echo(record):
-    best = dict.fromkeys(["qt", "asyncio", "gevent"], 0.0)
-    for who in [*best] * 4:
-        best[who] = max(best[who], echo_rate(who))
-        record("Python echo, 100 connections", who, best[who], "req/s", target=1)
+    """The servers have one CPU, and the client, which is C, has another if there is one."""
+    client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
+    ports, best = {}, dict.fromkeys(["qt", "asyncio", "gevent"], 0.0)
+    with contextlib.ExitStack() as stack:
+        for who in best:
+            command = [sys.executable, HERE / "echo_servers.py", who]
+            server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+            stack.callback(server.kill)
+            os.sched_setaffinity(server.pid, {min(cpus)})
+            ports[who] = int(server.stdout.readline())
+        stack.callback(os.sched_setaffinity, 0, cpus)
+        os.sched_setaffinity(0, {max(cpus)})
+        for who in [*best] * 40:
+            best[who] = max(best[who], float(HOST.check(client, ports[who])))
+    for who, rate in best.items():
+        record("Python echo, 100 connections", who, rate, "req/s", target=1)
 
 
 def test_c_against_go(record, tmp_path):

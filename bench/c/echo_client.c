@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { CONNECTIONS = 100, SIZE = 64, SWEEPS = 100, INTERVALS = 10 };
+enum { CONNECTIONS = 100, SIZE = 64, SWEEPS = 10, INTERVALS = 10 };
 
 int main(int argc, char **argv)
 {

@@ -94,7 +94,7 @@ static void measure(job_t job)
     for (intptr_t i = 0; i < job.pieces; i++)
         job.piece((void *)i);
     memcpy(expected, output, sizeof output);
-    for (unsigned round = 0; round < 40; round++) {
+    for (unsigned round = 0; round < 100; round++) {
         unsigned workers = 2 - round % 2;
         qt_thread_t coordinator;
         qt_threads_set_concurrency(workers);

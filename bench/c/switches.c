@@ -12,7 +12,7 @@ typedef struct {
 transfer_t jump_fcontext(void *to, void *data);
 void *make_fcontext(void *top, size_t size, void (*function)(transfer_t));
 
-enum { N = 20000, ROUNDS = 20, TURNS = 20, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
+enum { N = 20000, ROUNDS = 20, TURNS = 60, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
 
 static qt_stack_t *stacks[RING];
 
@@ -151,16 +151,21 @@ static long boost_lap(void)
 }
 
 /* The first lap only starts the threads, and is not timed. */
-static void compare_rings(const char *row)
+static void time_ring(const char *row, int ours)
 {
+    long (*lap)(void) = ours ? qt_lap : boost_lap;
     for (int i = 1; i < RING; i++)
-        ring[i] = QT_ARGS(qt_stack_sp(stacks[i]), &ring[i], NULL, NULL, qt_member);
-    qt_lap();
-    report(row, "qt", qt_lap, ROUNDS);
-    for (int i = 1; i < RING; i++)
-        ring[i] = new_context(i, boost_member);
-    boost_lap();
-    report(row, "Boost", boost_lap, ROUNDS);
+        ring[i] = ours ? QT_ARGS(qt_stack_sp(stacks[i]), &ring[i], NULL, NULL, qt_member)
+                       : new_context(i, boost_member);
+    lap();
+    report(row, ours ? "qt" : "Boost", lap, ROUNDS);
+}
+
+/* Whoever goes second finds the page tables in the cache, so each does in turn. */
+static void compare_rings(const char *row, int turn)
+{
+    time_ring(row, turn % 2 == 0);
+    time_ring(row, turn % 2 == 1);
 }
 
 int main(void)
@@ -179,9 +184,9 @@ int main(void)
         compare("C QT_BLOCK under three calls", block_deep, block_deep_twin, jump_deep,
                 jump_deep_twin);
         prefetching = 0;
-        compare_rings("C ring of 10,000");
+        compare_rings("C ring of 10,000", turn);
         prefetching = 1;
-        compare_rings("C ring of 10,000, with prefetch");
+        compare_rings("C ring of 10,000, with prefetch", turn);
     }
     return 0;
 }
