@@ -32,10 +32,14 @@ def first_ratio(row: dict[str, Any]) -> float:
     return next(iter(row["ratios"].values()))
 
 
+def missed(row: dict[str, Any]) -> bool:
+    return first_ratio(row) < (row["target"] or 0)
+
+
 def verdict(row: dict[str, Any]) -> str:
     if not row["target"]:
         return ""
-    return f"{row['target']:.3g}x" + ("" if first_ratio(row) >= row["target"] else ", **missed**")
+    return f"{row['target']:.3g}x" + (", **missed**" if missed(row) else "")
 
 
 def table(heading: list[str], lines: list[list[str]]) -> str:
@@ -62,8 +66,7 @@ def versions_table(runs: dict[str, Rows]) -> str:
     def cell(row: dict[str, Any] | None) -> str:
         if not row:
             return ""
-        missed = row["target"] and first_ratio(row) < row["target"]
-        return f"{number(first_ratio(row))}x" + (" **missed**" if missed else "")
+        return f"{number(first_ratio(row))}x" + (" **missed**" if missed(row) else "")
 
     names = {name: None for rows in runs.values() for name, row in rows.items() if row["ratios"]}
     lines = [[name, *(cell(rows.get(name)) for rows in runs.values())] for name in names]

@@ -1,7 +1,6 @@
 """parked.py qt|greenlet COUNT STACK_SIZE: parks that many, in a process of its own.
 
 Prints what each costs: bytes of memory and page tables, ns to create and park, and ns a switch.
-Creation is timed by the best 10,000 of the last 100,000.
 """
 
 import gc
@@ -14,8 +13,6 @@ from pathlib import Path
 import greenlet
 
 import qt
-
-TURN = 10_000
 
 
 def memory() -> int:
@@ -35,19 +32,16 @@ def main(who: str, count: int, stack_size: int) -> None:
 
     gc.disable()
     parked = [None] * count
-    before, turns = memory(), []
-    for first in range(0, count, TURN):
-        start = time.perf_counter_ns()
-        for i in range(first, first + TURN):
-            parked[i] = one = new(body)
-            one.switch()
-        turns.append(time.perf_counter_ns() - start)
+    before, start = memory(), time.perf_counter_ns()
+    for i in range(count):
+        parked[i] = one = new(body)
+        one.switch()
     created = time.perf_counter_ns()
     for one in parked:
         one.switch()
     switched = time.perf_counter_ns()
-    each = (memory() - before) / count, min(turns[-10:]) / TURN, (switched - created) / 2 / count
-    print(*each, flush=True)
+    figures = memory() - before, created - start, (switched - created) / 2
+    print(*(figure / count for figure in figures), flush=True)
     os._exit(0)
 
 

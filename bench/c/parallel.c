@@ -11,7 +11,7 @@
 #include <string.h>
 
 enum { SIDE = 512, TILE = 32, TILES = SIDE / TILE * (SIDE / TILE), DEPTH = 256 };
-enum { ORDER = 512, PARTS = 8 };
+enum { ORDER = 320, PARTS = 8 };
 
 static double output[SIDE][SIDE], expected[SIDE][SIDE];
 static double left[ORDER][ORDER], right[ORDER][ORDER];
@@ -88,13 +88,13 @@ static void measure_pthreads(job_t *job)
     printf("%s\t%s\t%f\n", job->row, "two pthreads", now_ns() - start);
 }
 
-static void measure(job_t job)
+static void measure(job_t job, unsigned rounds)
 {
     memset(output, 0, sizeof output);
     for (intptr_t i = 0; i < job.pieces; i++)
         job.piece((void *)i);
     memcpy(expected, output, sizeof output);
-    for (unsigned round = 0; round < 100; round++) {
+    for (unsigned round = 0; round < rounds; round++) {
         unsigned workers = 2 - round % 2;
         qt_thread_t coordinator;
         qt_threads_set_concurrency(workers);
@@ -120,7 +120,7 @@ int main(void)
             right[i][j] = (i + j * 5) % 11 / 7.0;
         }
     }
-    measure((job_t){"Mandelbrot in 256 tiles, two workers", draw_tile, TILES});
-    measure((job_t){"Matrix product in 8 parts, two workers", multiply_part, PARTS});
+    measure((job_t){"Mandelbrot in 256 tiles, two workers", draw_tile, TILES}, 100);
+    measure((job_t){"Matrix product in 8 parts, two workers", multiply_part, PARTS}, 800);
     return 0;
 }

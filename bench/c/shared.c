@@ -5,7 +5,6 @@
 #include "qt_shared.h"
 
 #include <stdlib.h>
-#include <sys/resource.h>
 
 static qt_shared_t *shared;
 static qt_shared_thread_t **threads;
@@ -48,6 +47,18 @@ static long take_turns(void)
     return 2 * visits;
 }
 
+/* Not getrusage, whose figure includes the parent's peak. */
+static long peak_memory(void)
+{
+    FILE *status = fopen("/proc/self/status", "r");
+    char line[256];
+    long kib;
+    while (status && fgets(line, sizeof line, status))
+        if (sscanf(line, "VmHWM: %ld", &kib) == 1)
+            return fclose(status), kib * 1024;
+    exit(1);
+}
+
 int main(int argc, char **argv)
 {
     shared = qt_shared_new(0);
@@ -56,9 +67,7 @@ int main(int argc, char **argv)
         double start = now_ns();
         visit_all(2);
         double each = (now_ns() - start) / (2.0 * (double)count);
-        struct rusage usage;
-        getrusage(RUSAGE_SELF, &usage);
-        printf("%ld %zu %f\n", usage.ru_maxrss * 1024, qt_shared_thread_saved(threads[0]), each);
+        printf("%ld %zu %f\n", peak_memory(), qt_shared_thread_saved(threads[0]), each);
         return 0;
     }
     static const struct {
