@@ -85,7 +85,7 @@ def measure(benchmark: Any) -> Callable[..., None]:
         functions: dict[str, Callable[[], object]],
         operations: int,
         target: float | None = None,
-        rounds: int = 500,
+        rounds: int = 2000,
     ) -> None:
         peers = {who: math.inf for who in functions if who != OURS}
 

@@ -13,7 +13,7 @@ from loops import creating, unshared
 
 import qt
 
-N = 1000
+N = 500
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
 
 

@@ -15,7 +15,7 @@ from loops import creating, unshared
 import qt.aio
 import qt.greenlet
 
-N = 1000
+N = 500
 MODULES = {"qt": qt.greenlet, "greenlet": greenlet}
 
 
