@@ -268,8 +268,9 @@ def test_run_on_a_buffer_survives_a_write_to_it():
         from qt import threads
 
         buffer = mmap.mmap(-1, 1 << 20)
-        wipe = lambda: buffer.write(bytes(len(buffer)))
-        sp = qt.QT_ARGS(qt.QT_SP(buffer, len(buffer)), 0, 0, 0, lambda *_: threads.run(wipe))
+        def spoil():
+            buffer[-8] ^= 1
+        sp = qt.QT_ARGS(qt.QT_SP(buffer, len(buffer)), 0, 0, 0, lambda *_: threads.run(spoil))
         print(victim_of(qt.QT_BLOCK, lambda *_: None, 0, 0, sp).dead)
     """
     assert check(source) == "True\n"
