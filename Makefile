@@ -49,7 +49,7 @@ warnings: | $(BIN)/python
 	include=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))'); \
 	for cc in gcc clang; do \
 	  $$cc -std=c11 -fsyntax-only -Wall -Wextra -Wshadow -Werror -Icsrc/include -Icsrc \
-	    -I"$$include" csrc/*/*.c || exit; \
+	    -I"$$include" csrc/*/*.c csrc/python/*/*.c || exit; \
 	done
 
 lint: warnings $(VENV)/has-lint

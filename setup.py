@@ -75,7 +75,7 @@ class BuildExt(build_ext):
 if reason := refusal():
     sys.exit(f"quickthreads cannot be built here: {reason}")
 
-sources = [path for path in CSRC.glob("*/*.c") if CPYTHON or path.parent.name != "python"]
+sources = [path for path in CSRC.rglob("*.c") if CPYTHON or "python" not in path.parts]
 extension = Extension(
     "qt._qt",
     sources=[str(path) for path in sorted([SWITCH, *sources])],

@@ -1,5 +1,5 @@
 /* The capsule that qt_python.h declares. */
-#include "python/fiber.h"
+#include "python/core/fiber.h"
 
 #include "qt_python.h"
 

@@ -1,10 +1,10 @@
 /* The qt._core module. */
-#include "python/module.h"
+#include "python/core/calls.h"
 
-#include "python/ops.h"
-#include "python/report.h"
-#include "python/seal.h"
-#include "python/stack.h"
+#include "python/ops/ops.h"
+#include "python/core/report.h"
+#include "python/core/seal.h"
+#include "python/core/stack.h"
 
 int parse_arguments(const char *function, const char *const *names, Py_ssize_t required,
                     PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames, PyObject **out)

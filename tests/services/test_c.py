@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from tests.cross import cross
-from tests.test_sanitizers import ASAN, TSAN
+from tests.libqt.test_sanitizers import ASAN, TSAN
 from tests.toolchain import CSRC, HOST, PROGRAMS, Toolchain
 
 pytestmark = pytest.mark.once

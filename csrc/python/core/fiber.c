@@ -1,0 +1,398 @@
+/* The qt.Fiber type. */
+#include "python/core/fiber.h"
+
+#include "python/core/calls.h"
+#include "python/core/seal.h"
+#include "python/core/stack.h"
+
+PyObject *FiberExit, *SwitchError;
+
+/* A fiber that its child's result starts has no arguments but that. */
+static PyObject *call_function(Fiber *self, PyObject *value)
+{
+    if (!self->args)
+        return PyObject_CallOneArg(self->function, value);
+    if (self->kwargs)
+        return PyObject_Call(self->function, self->args, self->kwargs);
+    return PyObject_Vectorcall(self->function, PySequence_Fast_ITEMS(self->args),
+                               (size_t)PyTuple_GET_SIZE(self->args), NULL);
+}
+
+const fiber_kind_t fiber_plain_kind = {.run = call_function};
+
+/* Creation. */
+
+static Fiber *allocate(Home *home)
+{
+    Fiber *self = PyObject_GC_New(Fiber, &Fiber_Type);
+    if (!self)
+        return NULL;
+    memset(&self->home, 0, sizeof *self - offsetof(Fiber, home));
+    self->home = home;
+    home->users++;
+    qt_list_push_back(&home->fibers, &self->link);
+    PyObject_GC_Track(self);
+    return self;
+}
+
+Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent)
+{
+    Fiber *self = allocate(parent->home);
+    if (self) {
+        self->kind = kind;
+        self->function = Py_XNewRef(function);
+        fiber_reparent(self, parent);
+    }
+    return self;
+}
+
+void fiber_reparent(Fiber *fiber, Fiber *parent)
+{
+    Fiber *old = fiber->parent;
+    PyObject *old_face = fiber->parent_face;
+    fiber->parent = (Fiber *)Py_NewRef(parent);
+    fiber->parent_face = Py_XNewRef(fiber_face(parent));
+    Py_XDECREF(old_face);
+    Py_XDECREF(old);
+}
+
+Fiber *fiber_new_main(Home *home)
+{
+    PyObject *name = PyUnicode_FromString("main");
+    Fiber *self = name ? allocate(home) : NULL;
+    if (!self) {
+        Py_XDECREF(name);
+        return NULL;
+    }
+    self->name = name;
+    self->state = FIBER_RUNNING;
+    return self;
+}
+
+int fiber_inherit_context(Fiber *fiber)
+{
+    PyObject *context = interp_context(fiber->home->ts);
+    if (!context)
+        return 0;
+    /* The copy may run the collector, and a finalizer may find the fiber and start it. */
+    PyObject *copy = PyContext_Copy(context);
+    if (copy && fiber->state == FIBER_NEW && !fiber->interp.context)
+        fiber->interp.context = Py_NewRef(copy);
+    Py_XDECREF(copy);
+    return copy ? 0 : -1;
+}
+
+static int set_name(Fiber *self, PyObject *name, void *Py_UNUSED(closure))
+{
+    if (!name || (name != Py_None && !PyUnicode_Check(name))) {
+        PyErr_SetString(PyExc_TypeError, "a fiber's name must be a str or None");
+        return -1;
+    }
+    /* An exact str, so that printing a fiber runs no user code. */
+    PyObject *exact = name == Py_None ? NULL : PyUnicode_FromObject(name);
+    if (!exact && name != Py_None)
+        return -1;
+    Py_XSETREF(self->name, exact);
+    return 0;
+}
+
+static PyObject *fiber_vectorcall(PyObject *Py_UNUSED(type), PyObject *const *args, size_t nargsf,
+                                  PyObject *kwnames)
+{
+    enum { FN, STACK_SIZE, NAME, PARENT, COUNT };
+    static const char *const names[] = {"fn", "stack_size", "name", "parent", NULL};
+    PyObject *given[COUNT] = {0};
+    Py_ssize_t nargs = PyVectorcall_NARGS(nargsf);
+    size_t stack_size = 0;
+    if (likely(nargs == 1 && !kwnames))
+        given[FN] = args[0];
+    else if (parse_arguments("Fiber", names, 1, args, nargs, kwnames, given) < 0 ||
+             stack_size_from(given[STACK_SIZE], QT_STACK_MIN, &stack_size) < 0)
+        return NULL;
+    if (!PyCallable_Check(given[FN]))
+        return PyErr_Format(PyExc_TypeError, "a fiber's function must be callable, not %.100s",
+                            Py_TYPE(given[FN])->tp_name);
+    Home *home = home_get();
+    Fiber *self = home ? fiber_new(&fiber_plain_kind, given[FN], home->current) : NULL;
+    if (!self)
+        return NULL;
+    self->stack_size = stack_size;
+    if ((given[NAME] && set_name(self, given[NAME], NULL) < 0) ||
+        (given[PARENT] && given[PARENT] != Py_None &&
+         fiber_set_parent(self, given[PARENT], NULL) < 0) ||
+        fiber_inherit_context(self) < 0)
+        Py_CLEAR(self);
+    return (PyObject *)self;
+}
+
+static PyObject *fiber_tp_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
+{
+    return PyVectorcall_Call((PyObject *)type, args, kwargs);
+}
+
+/* Collection. A parked fiber never gets as far as being cleared or freed: its finalizer either ends
+ * it or pins it. */
+
+static int fiber_traverse(Fiber *self, visitproc visit, void *arg)
+{
+    Py_VISIT(self->function);
+    Py_VISIT(self->args);
+    Py_VISIT(self->kwargs);
+    Py_VISIT(self->first_value);
+    Py_VISIT(self->data);
+    Py_VISIT(self->parent);
+    Py_VISIT(self->parent_face);
+    Py_VISIT(self->closer);
+    Py_VISIT(self->interp.context);
+    if (self->owns_face)
+        Py_VISIT(self->face);
+    if (!self->kind || fiber_unwinds_itself(self) || !fiber_is_readable(self))
+        return 0;
+    return interp_traverse(&self->interp, visit, arg);
+}
+
+static int fiber_clear(Fiber *self)
+{
+    if (self->state == FIBER_NEW)
+        fiber_retire(self, FIBER_DEAD);
+    if (self->state == FIBER_DEAD) {
+        fiber_let_go(self);
+        Py_CLEAR(self->data);
+        Py_CLEAR(self->interp.context);
+    }
+    return 0;
+}
+
+static void fiber_dealloc(Fiber *self)
+{
+    if (self->state == FIBER_PARKED && PyObject_CallFinalizerFromDealloc((PyObject *)self) < 0)
+        return;
+    assert(self->state != FIBER_PARKED && self->state != FIBER_RUNNING);
+    PyObject_GC_UnTrack(self);
+    if (self->state == FIBER_NEW) /* off the lists before any code can run and look there */
+        fiber_retire(self, FIBER_DEAD);
+    if (self->weakrefs)
+        PyObject_ClearWeakRefs((PyObject *)self);
+    fiber_clear(self);
+    Py_XDECREF(self->name);
+    Py_XDECREF(self->parent_face);
+    home_release(self->home);
+
+    /* A chain of parents can be any length, so free it in a loop, not by recursion. */
+    Fiber *parent = self->parent;
+    PyObject_GC_Del(self);
+    while (parent && Py_REFCNT(parent) == 1) {
+        Fiber *child = parent;
+        PyObject_CallFinalizer((PyObject *)child);
+        if (Py_REFCNT(child) > 1)
+            break;
+        parent = child->parent;
+        child->parent = NULL;
+        Py_DECREF(child);
+    }
+    Py_XDECREF(parent);
+}
+
+/* Methods. */
+
+static PyObject *fiber_throw(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
+                             PyObject *kwnames)
+{
+    static const char *const names[] = {"exception", NULL};
+    PyObject *given;
+    if (parse_arguments("throw", names, 1, args, nargs, kwnames, &given) < 0)
+        return NULL;
+    PyObject *exception =
+        PyExceptionClass_Check(given) ? PyObject_CallNoArgs(given) : Py_NewRef(given);
+    if (!exception)
+        return NULL;
+    if (!PyExceptionInstance_Check(exception)) {
+        PyErr_Format(PyExc_TypeError, "throw() takes an exception or its class, not %.100s",
+                     Py_TYPE(exception)->tp_name);
+    } else if (fiber_ready(self) == 0) {
+        interp_put_error(exception);
+        return fiber_resume((Fiber *)Py_NewRef(self), NULL, kwnames ? NULL : args, nargs);
+    }
+    Py_DECREF(exception);
+    return NULL;
+}
+
+static PyObject *fiber_close_method(Fiber *self, PyObject *Py_UNUSED(unused))
+{
+    return fiber_close(self) < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *fiber_repr(Fiber *self)
+{
+    if (self->name)
+        return PyUnicode_FromFormat("<Fiber %R>", self->name);
+    return PyUnicode_FromFormat("<Fiber at %p>", self);
+}
+
+/* Attributes. */
+
+static PyObject *or_none(void *object)
+{
+    return Py_NewRef(object ? object : Py_None);
+}
+
+static PyObject *get_name(Fiber *self, void *Py_UNUSED(closure))
+{
+    return or_none(self->name);
+}
+
+static PyObject *get_parent(Fiber *self, void *Py_UNUSED(closure))
+{
+    return or_none(self->parent);
+}
+
+int fiber_set_parent(Fiber *self, PyObject *object, void *Py_UNUSED(closure))
+{
+    if (!object || !Py_IS_TYPE(object, &Fiber_Type)) {
+        PyErr_SetString(PyExc_TypeError, "a fiber's parent must be a Fiber");
+        return -1;
+    }
+    Fiber *parent = (Fiber *)object;
+    const char *problem = NULL;
+    if (!self->kind)
+        problem = "a main fiber has no parent";
+    else if (parent->home != self->home)
+        problem = "they belong to different threads";
+    for (Fiber *ancestor = parent; ancestor && !problem; ancestor = ancestor->parent)
+        if (ancestor == self)
+            problem = "that would make a cycle";
+    if (problem) {
+        PyErr_Format(PyExc_ValueError, "cannot make %R the parent of %R: %s", parent, self,
+                     problem);
+        return -1;
+    }
+    fiber_reparent(self, parent);
+    return 0;
+}
+
+static PyObject *get_dead(Fiber *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(fiber_has_ended(self));
+}
+
+static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
+{
+    static const char *const names[] = {"new", "running", "parked", "dead"};
+    return PyUnicode_InternFromString(names[Py_MIN(self->state, FIBER_DEAD)]);
+}
+
+PyObject *fiber_get_frame(Fiber *self, void *Py_UNUSED(closure))
+{
+    bool readable = fiber_is_readable(self) || self->intact;
+    return readable ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
+}
+
+static int check_context_access(Fiber *self)
+{
+    if (self->state != FIBER_RUNNING || home_is_here(self->home))
+        return 0;
+    PyErr_Format(PyExc_ValueError, "the context of %R is in use: it is running on another thread",
+                 self);
+    return -1;
+}
+
+PyObject *fiber_get_context(Fiber *self, void *Py_UNUSED(closure))
+{
+    if (check_context_access(self) < 0)
+        return NULL;
+    return or_none(self->state == FIBER_RUNNING ? interp_context(self->home->ts)
+                                                : self->interp.context);
+}
+
+int fiber_set_context(Fiber *self, PyObject *context, void *Py_UNUSED(closure))
+{
+    if (!context || (context != Py_None && !PyContext_CheckExact(context))) {
+        PyErr_SetString(PyExc_TypeError, "a fiber's context must be a contextvars.Context or None");
+        return -1;
+    }
+    if (check_context_access(self) < 0)
+        return -1;
+    context = context == Py_None ? NULL : Py_NewRef(context);
+    if (self->state == FIBER_RUNNING)
+        interp_set_context(self->home->ts, context);
+    else
+        Py_XSETREF(self->interp.context, context);
+    return 0;
+}
+
+/* CPython makes a context only when a variable is set, but users should always see one. */
+static PyObject *get_context(Fiber *self, void *Py_UNUSED(closure))
+{
+    PyObject *context = fiber_get_context(self, NULL);
+    if (context != Py_None)
+        return context;
+    Py_SETREF(context, PyContext_New());
+    if (context && fiber_set_context(self, context, NULL) < 0)
+        Py_CLEAR(context);
+    return context;
+}
+
+static PyObject *get_stack(Fiber *self, void *Py_UNUSED(closure))
+{
+    if (self->state == FIBER_NEW && !self->sp && (fiber_prepare(self) < 0 || stack_warn() < 0))
+        return NULL;
+    if (!self->kind || fiber_has_ended(self))
+        Py_RETURN_NONE;
+    return Py_XNewRef(stack_of_fiber(self));
+}
+
+static PyObject *get_sp(Fiber *self, void *Py_UNUSED(closure))
+{
+    return self->state == FIBER_PARKED ? PyLong_FromVoidPtr(self->sp) : Py_NewRef(Py_None);
+}
+
+static PyMethodDef fiber_methods[] = {
+    {"switch", METHOD(fiber_switch_method), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("switch($self, /, *args, **kwargs)\n--\n\n"
+               "Park the running fiber and run this one. The first switch calls its function with\n"
+               "the arguments; later ones pass one value, None by default. Returns the value that\n"
+               "resumes the caller.")},
+    {"throw", METHOD(fiber_throw), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("throw($self, /, exception)\n--\n\n"
+               "Switch to this fiber, and raise the exception where it is parked.")},
+    {"close", METHOD(fiber_close_method), METH_NOARGS,
+     PyDoc_STR("close($self, /)\n--\n\n"
+               "Raise FiberExit inside this fiber, and return once it has ended.")},
+    {0},
+};
+
+static PyGetSetDef fiber_getset[] = {
+    {"name", (getter)get_name, (setter)set_name, PyDoc_STR("A name for reports, or None."), NULL},
+    {"parent", (getter)get_parent, (setter)fiber_set_parent,
+     PyDoc_STR("The fiber that gets the result or exception. None for a main fiber."), NULL},
+    {"dead", (getter)get_dead, NULL, PyDoc_STR("Whether it has ended."), NULL},
+    {"state", (getter)get_state, NULL, PyDoc_STR("'new', 'running', 'parked' or 'dead'."), NULL},
+    {"context", (getter)get_context, (setter)fiber_set_context,
+     PyDoc_STR("Its contextvars.Context."), NULL},
+    {"frame", (getter)fiber_get_frame, NULL,
+     PyDoc_STR("Its innermost frame while parked, or None."), NULL},
+    {"stack", (getter)get_stack, NULL, PyDoc_STR("Its Stack. None for a main or dead fiber."),
+     NULL},
+    {"sp", (getter)get_sp, NULL, PyDoc_STR("Its stack pointer while parked, or None."), NULL},
+    {0},
+};
+
+PyTypeObject Fiber_Type = {
+    .ob_base = TYPE_HEAD,
+    .tp_name = "qt.Fiber",
+    .tp_doc = PyDoc_STR("Fiber(fn, stack_size=None, name=None, parent=None)\n--\n\n"
+                        "A call of fn on a stack of its own, which can be left and resumed at any\n"
+                        "depth of Python and C calls."),
+    .tp_basicsize = sizeof(Fiber),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC,
+    .tp_weaklistoffset = offsetof(Fiber, weakrefs),
+    .tp_new = fiber_tp_new,
+    .tp_vectorcall = fiber_vectorcall,
+    .tp_traverse = (traverseproc)fiber_traverse,
+    .tp_clear = (inquiry)fiber_clear,
+    .tp_finalize = fiber_finalize,
+    .tp_dealloc = (destructor)fiber_dealloc,
+    .tp_repr = (reprfunc)fiber_repr,
+    .tp_methods = fiber_methods,
+    .tp_getset = fiber_getset,
+};

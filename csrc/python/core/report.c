@@ -1,0 +1,106 @@
+#include "python/core/report.h"
+
+#include "python/core/seal.h"
+#include "python/core/stack.h"
+
+/* The overflow report. It runs in a signal handler, perhaps without the GIL, so it only reads. */
+
+static void put_string(qt_report_t *report, PyObject *string)
+{
+    enum { LONGEST = 500 };
+    for (Py_ssize_t i = 0; i < Py_MIN(PyUnicode_GET_LENGTH(string), LONGEST); i++) {
+        Py_UCS4 c = PyUnicode_READ_CHAR(string, i);
+        if (c < ' ' || Py_UNICODE_IS_SURROGATE(c))
+            c = '?';
+        int more = (c >= 0x80) + (c >= 0x800) + (c >= 0x10000); /* bytes of UTF-8 */
+        qt_report_char_(report, (char)((more ? 0xff80u >> more : 0) | c >> 6 * more));
+        while (more--)
+            qt_report_char_(report, (char)(0x80 | (c >> 6 * more & 0x3f)));
+    }
+}
+
+static void put_name(qt_report_t *report, void *owner)
+{
+    Fiber *fiber = owner;
+    PyObject *object = fiber->face ? fiber->face : (PyObject *)fiber;
+    qt_report_text_(report, "<");
+    qt_report_text_(report, fiber->face ? Py_TYPE(object)->tp_name : "Fiber");
+    if (fiber->name) {
+        qt_report_text_(report, " '");
+        put_string(report, fiber->name);
+        qt_report_text_(report, "'");
+    } else {
+        qt_report_text_(report, " at ");
+        qt_report_address_(report, object);
+    }
+    qt_report_text_(report, ">");
+}
+
+/* A long traceback keeps both ends: what recursed, and who started it. */
+enum { KEPT = 20 };
+
+typedef struct {
+    qt_report_t *report; /* null while counting */
+    size_t seen, total;
+} walk_t;
+
+static void put_line(PyCodeObject *code, int line, void *arg)
+{
+    walk_t *walk = arg;
+    qt_report_t *report = walk->report;
+    size_t index = walk->seen++;
+    if (report && (index < KEPT || index + KEPT >= walk->total)) {
+        qt_report_text_(report, "  File \"");
+        put_string(report, code->co_filename);
+        qt_report_text_(report, "\", line ");
+        qt_report_number_(report, (uintptr_t)Py_MAX(line, 0));
+        qt_report_text_(report, ", in ");
+        put_string(report, code->co_name);
+        qt_report_text_(report, "\n");
+    } else if (report && index == KEPT) {
+        qt_report_text_(report, "  [");
+        qt_report_number_(report, walk->total - 2 * KEPT);
+        qt_report_text_(report, " more frames]\n");
+    }
+}
+
+static void put_traceback(qt_report_t *report, void *owner)
+{
+    Fiber *fiber = owner;
+    PyThreadState *ts = fiber->state == FIBER_RUNNING ? fiber->home->ts : NULL;
+    walk_t walk = {0};
+    if (ts || fiber->state == FIBER_PARKED)
+        interp_each_line(ts, &fiber->interp, put_line, &walk);
+    if (!walk.seen)
+        return;
+    walk = (walk_t){.report = report, .total = walk.seen};
+    qt_report_text_(report, "Python traceback (most recent call first):\n");
+    interp_each_line(ts, &fiber->interp, put_line, &walk);
+}
+
+const qt_reporter_t fiber_reporter = {put_name, put_traceback};
+
+/* For qt.dump: the OS thread, the stack's size, its live bytes if parked, its high-water mark, and
+ * whether it is damaged. Unlike Fiber.stack, this allocates no stack for a new fiber. */
+static PyObject *describe(PyObject *Py_UNUSED(module), PyObject *object)
+{
+    if (!Py_IS_TYPE(object, &Fiber_Type))
+        return PyErr_Format(PyExc_TypeError, "expected a Fiber, not %.100s",
+                            Py_TYPE(object)->tp_name);
+    Fiber *fiber = (Fiber *)object;
+    bool parked = fiber->state == FIBER_PARKED;
+    size_t size = 0, live = 0, deepest = 0;
+    if (!fiber_has_ended(fiber) && (fiber->stack || fiber->storage)) {
+        size = fiber->stack ? fiber->stack->size : fiber->storage->size;
+        live = parked ? (size_t)(stack_span(fiber).base + size - (char *)fiber->sp) : 0;
+        deepest = stack_high_water_of(fiber);
+    }
+    return Py_BuildValue("knnnO", fiber->home->ident, (Py_ssize_t)size, (Py_ssize_t)live,
+                         (Py_ssize_t)deepest,
+                         parked && !fiber_is_readable(fiber) ? Py_True : Py_False);
+}
+
+PyMethodDef report_functions[] = {
+    {"_describe", describe, METH_O, NULL},
+    {0},
+};

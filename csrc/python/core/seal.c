@@ -1,0 +1,102 @@
+#include "python/core/seal.h"
+
+#include "python/core/collector.h"
+#include "python/core/stack.h"
+#include "qt_guard.h"
+
+static PyObject *StackCorruption;
+static size_t checkers; /* qt.guard.checking blocks in progress */
+
+bool seal_checking(void)
+{
+    return checkers || qt_settings_check();
+}
+
+int seal_init(PyObject *glue)
+{
+    if (!(StackCorruption = PyObject_GetAttrString(glue, "StackCorruption")))
+        return -1;
+    return seal_checking() ? collector_watch() : 0;
+}
+
+static uint32_t checksum(const Fiber *fiber)
+{
+    return qt_crc32c(0, fiber->sp, (size_t)(stack_span(fiber).top - (char *)fiber->sp));
+}
+
+void seal_set(Fiber *fiber)
+{
+    if (collector_is_on(fiber))
+        return;
+    fiber->seal = checksum(fiber);
+    fiber->care |= CARE_SEALED;
+}
+
+bool seal_is_intact(const Fiber *fiber)
+{
+    return fiber->seal == checksum(fiber);
+}
+
+int seal_verify(Fiber *fiber)
+{
+    if (seal_is_intact(fiber))
+        return 0;
+    fiber_pin(fiber);
+    fiber_retire(fiber, FIBER_BROKEN);
+    return seal_raise(fiber);
+}
+
+int seal_raise(Fiber *victim)
+{
+    PyErr_Clear();
+    PyObject *error = PyObject_CallOneArg(StackCorruption, (PyObject *)victim);
+    if (error)
+        interp_put_error(error);
+    return -1;
+}
+
+/* qt.guard.checking. */
+
+static int seal_if_waiting(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    bool waiting = fiber->state == FIBER_PARKED || (fiber->state == FIBER_NEW && fiber->sp);
+    if (fiber->kind && waiting && !(fiber->care & CARE_SEALED))
+        seal_set(fiber);
+    return 0;
+}
+
+/* A stack that was damaged meanwhile keeps its seal, and so is never resumed. */
+static int unseal_if_intact(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    if ((fiber->care & (CARE_SEALED | CARE_UNTRUSTED)) == CARE_SEALED && seal_is_intact(fiber))
+        fiber->care &= ~CARE_SEALED;
+    return 0;
+}
+
+static PyObject *count_checkers(bool one_more)
+{
+    bool before = seal_checking();
+    checkers = one_more ? checkers + 1 : checkers - (checkers > 0);
+    if (seal_checking() != before) {
+        QT_LIST_FOREACH (link, &homes)
+            QT_CONTAINER(link, Home, link)->care ^= CARE_CHECKING;
+        each_fiber(before ? unseal_if_intact : seal_if_waiting, NULL);
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *start_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return collector_watch() < 0 ? NULL : count_checkers(true);
+}
+
+static PyObject *stop_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return count_checkers(false);
+}
+
+PyMethodDef seal_functions[] = {
+    {"_start_checking", start_checking, METH_NOARGS, NULL},
+    {"_stop_checking", stop_checking, METH_NOARGS, NULL},
+    {0},
+};

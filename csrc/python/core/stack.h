@@ -1,0 +1,81 @@
+/* The memory that fibers and QT_* threads run on. */
+#ifndef QT_PYTHON_STACK_H
+#define QT_PYTHON_STACK_H
+
+#include "python/core/fiber.h"
+
+#ifndef QT_GROW_DOWN
+#error "the CPython binding needs a stack that grows down"
+#endif
+
+/* Python's frames grow up from just below the top of a stack and on into its annex, and the C stack
+ * grows down from the same place. A shallow fiber so touches one page. */
+#define STACK_ANNEX ((size_t)64 << 10)
+#define STACK_SHARED ((size_t)1536)
+
+/* A qt.Stack, or the same wrapped around the buffer given to QT_SP. */
+struct Stack {
+    PyObject_HEAD
+    char *base; /* null once closed */
+    size_t size;
+    qt_stack_t *memory; /* null for a buffer */
+    Py_buffer view;     /* for a buffer */
+    Fiber *tenant;      /* the fiber that lives here; not a reference */
+    bool listed;        /* stack_at can find it */
+    size_t exports;     /* views of the memory, which keep it open */
+    PyObject *weakrefs;
+
+    struct {
+        uint64_t serial; /* of the C thread that was prepared here, or 0; see native.c */
+        uint64_t home;   /* the id of its home */
+        qt_link_t link;  /* while `serial` is set: among the stacks that C threads keep alive */
+        PyObject *keep;  /* the objects that its pointers came from */
+        qt_t *first;     /* its first frame, until it starts */
+        void *t;
+        qt_startup_t *startup;
+        qt_cleanup_t *cleanup;
+    } native;
+};
+
+extern PyTypeObject Stack_Type;
+
+/* Reads a stack size given by the user. None gives 0, which stands for the default. */
+int stack_size_from(PyObject *object, size_t least, size_t *size);
+
+/* Raises MemoryError on failure. The caller should call stack_warn once its state is consistent. */
+qt_stack_t *stack_allocate(size_t size);
+int stack_warn(void);
+
+/* The deepest use of a fiber's memory, which it must have. */
+size_t stack_high_water_of(const Fiber *fiber);
+
+/* The qt.Stack of a fiber that has memory, which it takes over. Borrowed. */
+Stack *stack_of_fiber(Fiber *fiber);
+
+/* The storage for QT_SP's arguments. `size` may be null. */
+Stack *stack_for_thread(PyObject *storage, PyObject *size);
+
+/* Raises unless a new thread may be put on `stack`. Then stack_claim lets stack_at find it, and
+ * stack_vacate undoes that. */
+int stack_check_free(Stack *stack);
+int stack_claim(Stack *stack);
+void stack_vacate(Stack *stack);
+
+/* The claimed stack that overlaps a range, or null. Borrowed. */
+Stack *stack_at(const void *start, size_t size);
+
+/* The C stack of a fiber that has memory. */
+typedef struct {
+    char *base;
+    char *top; /* where it starts */
+} stack_span_t;
+
+static inline stack_span_t stack_span(const Fiber *fiber)
+{
+    if (!fiber->stack)
+        return (stack_span_t){fiber->storage->base, fiber->storage->base + fiber->storage->size};
+    char *base = fiber->stack->base;
+    return (stack_span_t){base, base + fiber->stack->size - STACK_SHARED};
+}
+
+#endif

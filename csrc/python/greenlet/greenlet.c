@@ -1,0 +1,373 @@
+/* The greenlet type. Programs match on greenlet's messages and reprs, so those are kept. */
+#include "python/greenlet/greenlet.h"
+
+#include "python/core/calls.h"
+
+_Static_assert(sizeof(Greenlet) == sizeof(PyObject) + 3 * sizeof(void *), "greenlet's layout");
+
+size_t main_greenlet_count;
+
+/* Creation. */
+
+/* Until it has a fiber, a finalizer must not be able to find it through the collector. */
+static Greenlet *allocate(PyTypeObject *type)
+{
+    if (type != &Greenlet_Type) { /* object.__new__ refuses abstract classes */
+        PyObject *self = PyBaseObject_Type.tp_new(type, greenlet_no_args, NULL);
+        if (self)
+            PyObject_GC_UnTrack(self);
+        return (Greenlet *)self;
+    }
+    /* For a fast `g.switch`, CPython 3.11 needs the dict to exist, and later ones need it not to.
+     */
+    PyObject *dict = PY_FROM(12) ? NULL : PyDict_New();
+    Greenlet *self = dict || PY_FROM(12) ? PyObject_GC_New(Greenlet, type) : NULL;
+    if (!self) {
+        Py_XDECREF(dict);
+        return NULL;
+    }
+    self->weakrefs = NULL;
+    self->dict = dict;
+    self->fiber = NULL;
+    return self;
+}
+
+/* Steals `fiber`. */
+static PyObject *attach(Greenlet *self, Fiber *fiber)
+{
+    self->fiber = fiber;
+    fiber->face = (PyObject *)self;
+    PyObject_GC_Track(self);
+    return (PyObject *)self;
+}
+
+PyObject *greenlet_of(Fiber *fiber)
+{
+    if (likely(fiber_face(fiber)))
+        return Py_NewRef(fiber->face);
+    int collecting = PyGC_Disable(); /* a finalizer could ask for the same face */
+    Greenlet *self = allocate(&Greenlet_Type);
+    if (collecting)
+        PyGC_Enable();
+    if (!self)
+        return NULL;
+    main_greenlet_count += !fiber->kind;
+    attach(self, (Fiber *)Py_NewRef(fiber));
+    if (fiber == fiber->home->current)
+        Py_INCREF(self);
+    if (!fiber_has_ended(fiber))
+        greenlet_keep(fiber);
+    return (PyObject *)self;
+}
+
+static inline Home *tidy_home(void)
+{
+    Home *home = home_get();
+    if (home && unlikely(home->care & CARE_DOOMED))
+        home_reap(home);
+    return home;
+}
+
+PyObject *greenlet_current(void)
+{
+    if (unlikely(interp_is_finalizing()))
+        return PyErr_Format(PyExc_RuntimeError, "greenlet is being finalized");
+    Home *home = tidy_home();
+    return home ? greenlet_of(home->current) : NULL;
+}
+
+static PyObject *greenlet_tp_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
+                                 PyObject *Py_UNUSED(kwargs))
+{
+    Home *home = tidy_home();
+    Greenlet *self = home ? allocate(type) : NULL;
+    if (!self)
+        return NULL;
+    Fiber *fiber = fiber_new(&greenlet_kind, NULL, home->current);
+    if (!fiber) {
+        Py_XDECREF(self->dict);
+        PyObject_GC_Del(self); /* not by its destructors, which would expect a whole object */
+        if (type->tp_flags & Py_TPFLAGS_HEAPTYPE)
+            Py_DECREF(type);
+        return NULL;
+    }
+    qt_list_remove(&fiber->link);
+    return attach(self, fiber);
+}
+
+static int set_run(Greenlet *self, PyObject *run, void *Py_UNUSED(closure))
+{
+    if (self->fiber->state != FIBER_NEW || self->fiber->kind != &greenlet_kind) {
+        PyErr_SetString(PyExc_AttributeError, "run cannot be set after the start of the greenlet");
+        return -1;
+    }
+    Py_XSETREF(self->fiber->function, Py_XNewRef(run));
+    return 0;
+}
+
+static int set_up(Greenlet *self, PyObject *run, PyObject *parent)
+{
+    if (run && set_run(self, run, NULL) < 0)
+        return -1;
+    return parent && parent != Py_None ? greenlet_set_parent(self, parent, NULL) : 0;
+}
+
+PyObject *greenlet_new(PyObject *run, PyObject *parent)
+{
+    PyObject *self = greenlet_tp_new(&Greenlet_Type, NULL, NULL);
+    if (self && set_up((Greenlet *)self, run, parent) < 0)
+        Py_CLEAR(self);
+    return self;
+}
+
+static int greenlet_init(Greenlet *self, PyObject *args, PyObject *kwargs)
+{
+    static char *names[] = {"run", "parent", NULL};
+    PyObject *run = NULL, *parent = NULL;
+    if (!kwargs && PyTuple_GET_SIZE(args) == 2)
+        return set_up(self, PyTuple_GET_ITEM(args, 0), PyTuple_GET_ITEM(args, 1));
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "|OO:greenlet", names, &run, &parent))
+        return -1;
+    return set_up(self, run, parent);
+}
+
+/* Subclasses do not inherit this. */
+static PyObject *greenlet_vectorcall(PyObject *Py_UNUSED(type), PyObject *const *args,
+                                     size_t nargsf, PyObject *kwnames)
+{
+    static const char *const names[] = {"run", "parent", NULL};
+    PyObject *given[2];
+    if (parse_arguments("greenlet", names, 0, args, PyVectorcall_NARGS(nargsf), kwnames, given) < 0)
+        return NULL;
+    return greenlet_new(given[0], given[1]);
+}
+
+/* Collection. */
+
+/* Up to CPython 3.14, greenlet has the collector take an unfinished greenlet to be reachable. From
+ * 3.15 a cycle through its attributes is collected, and here the fiber's finalizer unwinds it. */
+static int greenlet_is_gc(Greenlet *self)
+{
+    return PY_FROM(15) || !self->fiber || self->fiber->kind != &greenlet_kind ||
+           !greenlet_is_active(self) || Py_REFCNT(self) == 0;
+}
+
+static int greenlet_traverse(Greenlet *self, visitproc visit, void *arg)
+{
+    Py_VISIT(self->dict);
+    Py_VISIT(self->fiber);
+    return 0;
+}
+
+static int greenlet_clear(Greenlet *self)
+{
+    Py_CLEAR(self->dict);
+    return 0;
+}
+
+/* Unwinds a parked greenlet that has lost its last reference, or arranges to. Returns whether it
+ * has references again. This cannot be tp_finalize, which runs once and which __del__ replaces. */
+static bool survives_unwinding(Greenlet *self)
+{
+    Fiber *fiber = self->fiber;
+    Py_SET_REFCNT(self, 1);
+    if (home_can_unwind(fiber->home)) {
+        greenlet_kill(fiber);
+    } else {
+        greenlet_keep(fiber);
+        fiber_doom(fiber);
+    }
+    Py_SET_REFCNT(self, Py_REFCNT(self) - 1);
+    return Py_REFCNT(self) > 0;
+}
+
+static void greenlet_dealloc(Greenlet *self)
+{
+    Fiber *fiber = self->fiber;
+    if (fiber->face == (PyObject *)self && fiber->state == FIBER_PARKED &&
+        !interp_is_finalizing() && survives_unwinding(self)) {
+        if (Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE)
+            Py_INCREF(Py_TYPE(self)); /* which the subclass's destructor is about to drop */
+        return;
+    }
+    PyObject_GC_UnTrack(self);
+    main_greenlet_count -= !fiber->kind;
+    if (fiber->face == (PyObject *)self)
+        fiber->face = NULL;
+    if (self->weakrefs)
+        PyObject_ClearWeakRefs((PyObject *)self);
+    Py_CLEAR(self->dict);
+    Py_TYPE(self)->tp_free(self);
+    if (unlikely(fiber->intact))
+        fiber_discard(fiber);
+    Py_DECREF(fiber);
+}
+
+/* Methods. */
+
+static PyObject *throw_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs)
+{
+    if (nargs > 3)
+        return PyErr_Format(PyExc_TypeError, "throw() takes at most 3 arguments (%zd given)",
+                            nargs);
+    return greenlet_throw(self, nargs > 0 ? args[0] : NULL, nargs > 1 ? args[1] : NULL,
+                          nargs > 2 ? args[2] : NULL);
+}
+
+static PyObject *refuse_state(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    return PyErr_Format(PyExc_TypeError, "cannot serialize '%.100s' object",
+                        Py_TYPE(self)->tp_name);
+}
+
+static PyObject *greenlet_repr(Greenlet *self)
+{
+    const Fiber *fiber = self->fiber;
+    const Home *home = fiber->home;
+    const char *state = "suspended active started";
+    if (fiber->state == FIBER_NEW)
+        state = "pending";
+    else if (fiber_has_ended(fiber))
+        state = home->id ? "dead" : "(thread exited) dead";
+    else if (fiber->state == FIBER_RUNNING && home_is_here(home))
+        state = "current active started";
+    return PyUnicode_FromFormat("<%s object at %p (otid=%p) %s%s>", Py_TYPE(self)->tp_name, self,
+                                (void *)(fiber->state != FIBER_NEW && home->id ? home->ident : 0),
+                                state, !fiber->kind && home->id ? " main" : "");
+}
+
+static int greenlet_bool(Greenlet *self)
+{
+    return greenlet_is_active(self);
+}
+
+/* Attributes. */
+
+static PyObject *get_run(Greenlet *self, void *Py_UNUSED(closure))
+{
+    if (self->fiber->state == FIBER_NEW && self->fiber->function)
+        return Py_NewRef(self->fiber->function);
+    return PyErr_Format(PyExc_AttributeError, "run");
+}
+
+/* While it is being unwound, a greenlet's parent is the one that waits for that. */
+PyObject *greenlet_get_parent(Greenlet *self, void *Py_UNUSED(closure))
+{
+    Fiber *parent = self->fiber->closer ? self->fiber->closer : self->fiber->parent;
+    return parent ? greenlet_of(parent) : Py_NewRef(Py_None);
+}
+
+int greenlet_set_parent(Greenlet *self, PyObject *object, void *Py_UNUSED(closure))
+{
+    Fiber *fiber = self->fiber;
+    if (!object || !fiber->kind) {
+        PyErr_SetString(PyExc_AttributeError, object ? "cannot set the parent of a main greenlet"
+                                                     : "can't delete attribute");
+        return -1;
+    }
+    if (!PyObject_TypeCheck(object, &Greenlet_Type)) {
+        PyErr_Format(PyExc_TypeError, "GreenletChecker: Expected any type of greenlet, not %.100s",
+                     Py_TYPE(object)->tp_name);
+        return -1;
+    }
+    Fiber *parent = ((Greenlet *)object)->fiber;
+    for (Fiber *ancestor = parent; ancestor; ancestor = ancestor->parent) {
+        if (ancestor == fiber) {
+            PyErr_SetString(PyExc_ValueError, "cyclic parent chain");
+            return -1;
+        }
+    }
+    if (!greenlet_can_move(fiber) && greenlet_home(parent) != fiber->home) {
+        PyErr_SetString(PyExc_ValueError, "parent cannot be on a different thread");
+        return -1;
+    }
+    fiber_reparent(fiber, parent);
+    return 0;
+}
+
+static PyObject *get_dead(Greenlet *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(fiber_has_ended(self->fiber));
+}
+
+static PyObject *get_frame(Greenlet *self, void *Py_UNUSED(closure))
+{
+    return fiber_get_frame(self->fiber, NULL);
+}
+
+static int check_context_access(Greenlet *self, const char *verb)
+{
+    if (self->fiber->state != FIBER_RUNNING || home_is_here(self->fiber->home))
+        return 0;
+    PyErr_Format(PyExc_ValueError,
+                 "cannot %s context of a greenlet that is running in a different thread", verb);
+    return -1;
+}
+
+static PyObject *get_context(Greenlet *self, void *Py_UNUSED(closure))
+{
+    return check_context_access(self, "get") < 0 ? NULL : fiber_get_context(self->fiber, NULL);
+}
+
+static int set_context(Greenlet *self, PyObject *context, void *Py_UNUSED(closure))
+{
+    if (!context)
+        PyErr_SetString(PyExc_AttributeError, "can't delete context attribute");
+    else if (context != Py_None && !PyContext_CheckExact(context))
+        PyErr_SetString(PyExc_TypeError, "greenlet context must be a contextvars.Context or None");
+    else if (check_context_access(self, "set") == 0)
+        return fiber_set_context(self->fiber, context, NULL);
+    return -1;
+}
+
+static PyMethodDef methods[] = {
+    {"switch", METHOD(greenlet_switch_method), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("switch($self, /, *args, **kwargs)\n--\n\n"
+               "Run this greenlet, or its nearest living ancestor if it is dead. The first switch\n"
+               "calls run(*args, **kwargs). Later ones hand the arguments to the switch() that it\n"
+               "is parked in.")},
+    {"throw", METHOD(throw_method), METH_FASTCALL,
+     PyDoc_STR("throw($self, typ=greenlet.GreenletExit, val=None, tb=None, /)\n--\n\n"
+               "Switch to this greenlet, and raise the exception where it is parked.")},
+    {"__getstate__", refuse_state, METH_NOARGS, NULL},
+    {0},
+};
+
+static PyGetSetDef getset[] = {
+    {"__dict__", PyObject_GenericGetDict, PyObject_GenericSetDict, NULL, NULL},
+    {"run", (getter)get_run, (setter)set_run, PyDoc_STR("What it will call, until it starts."),
+     NULL},
+    {"parent", (getter)greenlet_get_parent, (setter)greenlet_set_parent,
+     PyDoc_STR("The greenlet that gets the result or exception. None for a main greenlet."), NULL},
+    {"dead", (getter)get_dead, NULL, PyDoc_STR("Whether it has ended, or its thread has."), NULL},
+    {"gr_frame", (getter)get_frame, NULL, PyDoc_STR("Its innermost frame while parked, or None."),
+     NULL},
+    {"gr_context", (getter)get_context, (setter)set_context,
+     PyDoc_STR("Its contextvars.Context, or None if it has not needed one."), NULL},
+    {0},
+};
+
+static PyNumberMethods as_number = {.nb_bool = (inquiry)greenlet_bool};
+
+PyTypeObject Greenlet_Type = {
+    .ob_base = TYPE_HEAD,
+    .tp_name = "greenlet.greenlet",
+    .tp_doc = PyDoc_STR("greenlet(run=None, parent=None)\n--\n\n"
+                        "A call of run on a stack of its own. True from its start to its end."),
+    .tp_basicsize = sizeof(Greenlet),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
+    .tp_weaklistoffset = offsetof(Greenlet, weakrefs),
+    .tp_dictoffset = offsetof(Greenlet, dict),
+    .tp_new = greenlet_tp_new,
+    .tp_init = (initproc)greenlet_init,
+    .tp_vectorcall = greenlet_vectorcall,
+    .tp_is_gc = (inquiry)greenlet_is_gc,
+    .tp_traverse = (traverseproc)greenlet_traverse,
+    .tp_clear = (inquiry)greenlet_clear,
+    .tp_dealloc = (destructor)greenlet_dealloc,
+    .tp_free = PyObject_GC_Del,
+    .tp_repr = (reprfunc)greenlet_repr,
+    .tp_as_number = &as_number,
+    .tp_methods = methods,
+    .tp_getset = getset,
+};

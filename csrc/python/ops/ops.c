@@ -1,0 +1,238 @@
+/* QT_BLOCK, QT_BLOCKI and QT_ABORT, and the helpers that they run. */
+#include "python/ops/ops.h"
+
+#include "python/core/calls.h"
+#include "python/ops/native.h"
+
+/* A helper and its arguments. The objects are borrowed from the thread that left. */
+typedef struct {
+    PyObject *helper, *a0, *a1;
+    void (*c_helper)(void); /* null for a Python helper */
+    void *c0, *c1;
+} handoff_t;
+
+/* One will do for all OS threads: the GIL is not released between setting and reading it. */
+static handoff_t in_flight;
+
+static PyObject *Abort;
+
+enum { HELPER, A0, A1, TARGET, COUNT };
+static const char *const names[] = {"helper", "a0", "a1", "sp", NULL};
+
+/* Helpers. */
+
+/* Returns the result of a Python helper, or None with that of a C helper in *c_result. */
+static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
+{
+    handoff_t handoff = in_flight;
+    PyObject *result = NULL;
+    bool parked = previous->state == FIBER_PARKED;
+    if (!handoff.c_helper) {
+        PyObject *args[] = {NULL, parked ? sp_for_fiber(previous) : Py_NewRef(Py_None), handoff.a0,
+                            handoff.a1};
+        vectorcallfunc call = PyFunction_Check(handoff.helper)
+                                  ? ((PyFunctionObject *)handoff.helper)->vectorcall
+                                  : PyObject_Vectorcall;
+        if (args[1])
+            result = call(handoff.helper, args + 1, 3 | PY_VECTORCALL_ARGUMENTS_OFFSET, NULL);
+        Py_XDECREF(args[1]);
+    } else if (!parked || native_expose(previous) == 0) {
+        *c_result = ((qt_helper_t *)handoff.c_helper)(previous->sp, handoff.c0, handoff.c1);
+        result = Py_NewRef(Py_None);
+    }
+    home->care &= ~CARE_HELPER;
+    return result;
+}
+
+PyObject *ops_run_helper(Home *home, Fiber *previous, PyObject *value)
+{
+    void *c_result = NULL;
+    bool is_c = in_flight.c_helper != NULL;
+    Py_DECREF(value);
+    value = call_helper(home, previous, &c_result);
+    if (value && is_c)
+        Py_SETREF(value, native_pointer(c_result));
+    return value;
+}
+
+int ops_run_helper_for_c(Home *home, Fiber *previous, void **result)
+{
+    bool is_c = in_flight.c_helper != NULL;
+    PyObject *value = call_helper(home, previous, result);
+    int status = !value ? -1 : is_c ? 0 : pointer_from(value, result);
+    Py_XDECREF(value);
+    return status;
+}
+
+/* Leaving. */
+
+/* Checks the four arguments of a switch. On success the caller owns the target's reference. */
+static inline __attribute__((always_inline)) int check_switch(Home *home, PyObject *const *given,
+                                                              handoff_t *handoff, target_t *target)
+{
+    *handoff = (handoff_t){.helper = given[HELPER], .a0 = given[A0], .a1 = given[A1]};
+    if (!PyFunction_Check(given[HELPER]) &&
+        function_from(given[HELPER], "helper", &handoff->c_helper) < 0)
+        return -1;
+    if (handoff->c_helper &&
+        (pointer_from(given[A0], &handoff->c0) < 0 || pointer_from(given[A1], &handoff->c1) < 0))
+        return -1;
+    if (sp_resolve(home, given[TARGET], target) < 0)
+        return -1;
+    if (target->stack && !handoff->c_helper && native_check_room(target) < 0) {
+        Py_DECREF(target->stack);
+        return -1;
+    }
+    return 0;
+}
+
+static int commit_switch(Home *home, PyObject *const *given, target_t *target)
+{
+    handoff_t handoff;
+    if (check_switch(home, given, &handoff, target) < 0)
+        return -1;
+    sp_use(given[TARGET]);
+    in_flight = handoff;
+    home->care |= CARE_HELPER;
+    return 0;
+}
+
+static PyObject *block(const char *name, PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames)
+{
+    PyObject *sorted[COUNT];
+    PyObject *const *given = args;
+    target_t target;
+    if (unlikely(nargs != COUNT || kwnames)) {
+        if (parse_arguments(name, names, COUNT, args, nargs, kwnames, sorted) < 0)
+            return NULL;
+        given = sorted;
+    }
+    Home *home = home_get();
+    if (!home || commit_switch(home, given, &target) < 0)
+        return NULL;
+    if (unlikely(target.stack))
+        return native_resume(home, &target);
+    return fiber_resume(target.fiber, Py_NewRef(Py_None), args, COUNT);
+}
+
+static PyObject *op_block(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                          PyObject *kwnames)
+{
+    return block("QT_BLOCK", args, nargs, kwnames);
+}
+
+static PyObject *op_blocki(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                           PyObject *kwnames)
+{
+    return block("QT_BLOCKI", args, nargs, kwnames);
+}
+
+/* Only records the request. leave_thread carries it out, once the exception has unwound the frames.
+ */
+static PyObject *op_abort(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                          PyObject *kwnames)
+{
+    PyObject *given[COUNT];
+    handoff_t handoff;
+    target_t target;
+    Home *home = home_get();
+    if (!home || parse_arguments("QT_ABORT", names, COUNT, args, nargs, kwnames, given) < 0 ||
+        home_may_switch(home) < 0)
+        return NULL;
+    Fiber *self = home->current;
+    if (self->kind != &ops_thread_kind)
+        return PyErr_Format(SwitchError,
+                            "cannot abort %R: only a thread from QT_ARGS or QT_VARGS can", self);
+    if (!self->closer) {
+        if (check_switch(home, given, &handoff, &target) < 0)
+            return NULL;
+        Py_XDECREF(target.fiber);
+        Py_XDECREF(target.stack);
+        PyObject *request = PyTuple_Pack(COUNT, given[HELPER], given[A0], given[A1], given[TARGET]);
+        if (!request)
+            return NULL;
+        Py_XSETREF(self->data, request);
+    }
+    PyErr_SetNone(Abort);
+    return NULL;
+}
+
+/* Threads. */
+
+Fiber *ops_supervisor(Fiber *fiber)
+{
+    while (fiber->kind == &ops_thread_kind)
+        fiber = fiber->parent;
+    return fiber;
+}
+
+static PyObject *run_varargs(PyObject *const *parts)
+{
+    enum { ARGS, T, STARTUP, USERF, CLEANUP };
+    PyObject *result = parts[STARTUP] == Py_None ? Py_NewRef(Py_None)
+                                                 : PyObject_CallOneArg(parts[STARTUP], parts[T]);
+    if (result)
+        Py_SETREF(result, PyObject_Call(parts[USERF], parts[ARGS], NULL));
+    if (result)
+        Py_SETREF(result, PyObject_CallFunctionObjArgs(parts[CLEANUP], parts[T], result, NULL));
+    return result;
+}
+
+static PyObject *run_thread(Fiber *self, PyObject *Py_UNUSED(value))
+{
+    const char *last = self->function ? "only" : "cleanup";
+    PyObject *result = self->function ? PyObject_Call(self->function, self->args, NULL)
+                                      : run_varargs(PySequence_Fast_ITEMS(self->args));
+    if (result && !self->data && !self->closer) {
+        Py_CLEAR(result);
+        PyErr_Format(SwitchError, "the `%s` function of %R returned; it must end in QT_ABORT", last,
+                     self);
+    }
+    return result;
+}
+
+static Fiber *leave_thread(Fiber *self, PyObject **result)
+{
+    target_t target;
+    if (!self->data || self->closer || !(*result || PyErr_ExceptionMatches(Abort)))
+        return NULL;
+    PyErr_Clear();
+    Py_CLEAR(*result);
+    /* The request moves to where fiber_let_go will drop it, after the helper has run. */
+    PyObject *request = self->kwargs = self->data;
+    self->data = NULL;
+    if (commit_switch(self->home, PySequence_Fast_ITEMS(request), &target) < 0)
+        return NULL;
+    if (target.stack)
+        native_abort(self->home, &target);
+    *result = Py_NewRef(Py_None);
+    return target.fiber;
+}
+
+const fiber_kind_t ops_thread_kind = {.run = run_thread, .leave = leave_thread};
+
+static PyMethodDef functions[] = {
+    {"QT_BLOCK", METHOD(op_block), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR(
+         "QT_BLOCK($module, /, helper, a0, a1, sp)\n--\n\n"
+         "Park the running thread, call helper(old_sp, a0, a1) on the stack of sp, and resume\n"
+         "that thread. Its own QT_BLOCK returns the helper's result.")},
+    {"QT_BLOCKI", METHOD(op_blocki), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("QT_BLOCKI($module, /, helper, a0, a1, sp)\n--\n\n"
+               "The same as QT_BLOCK: Python threads always keep their floating-point state.")},
+    {"QT_ABORT", METHOD(op_abort), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("QT_ABORT($module, /, helper, a0, a1, sp)\n--\n\n"
+               "Unwind and end the running thread, call helper(None, a0, a1) on the stack of sp,\n"
+               "and resume that thread.")},
+    {0},
+};
+
+int ops_add_to(PyObject *module)
+{
+    if (!Abort && !(Abort = PyErr_NewExceptionWithDoc("qt.Abort", "Unwinds a thread for QT_ABORT.",
+                                                      FiberExit, NULL)))
+        return -1;
+    if (PyModule_AddType(module, &SP_Type) < 0 || PyModule_AddFunctions(module, sp_functions) < 0)
+        return -1;
+    return PyModule_AddFunctions(module, functions);
+}

@@ -1,0 +1,383 @@
+/* qt.SP, and the operations that make one: QT_SP, QT_ARGS and QT_VARGS. */
+#include "python/ops/ops.h"
+
+#include "python/core/calls.h"
+#include "python/ops/native.h"
+#include "python/core/seal.h"
+
+/* The type. */
+
+/* Each switch makes one and drops one, so a few are kept for reuse. */
+static SP *spares[8];
+static size_t spare_count;
+
+static inline SP *sp_new(qt_t *address)
+{
+    SP *self = spare_count ? (SP *)PyObject_Init((PyObject *)spares[--spare_count], &SP_Type)
+                           : PyObject_GC_New(SP, &SP_Type);
+    if (!self)
+        return NULL;
+    self->address = address;
+    self->fiber = NULL;
+    self->stack = NULL;
+    self->serial = 0;
+    self->given_to_c = false;
+    PyObject_GC_Track(self);
+    return self;
+}
+
+PyObject *sp_for_fiber(Fiber *fiber)
+{
+    SP *self = sp_new(fiber->sp);
+    if (self) {
+        self->fiber = (Fiber *)Py_NewRef(fiber);
+        fiber->ticket = self;
+    }
+    return (PyObject *)self;
+}
+
+static bool holds_fiber(SP *self)
+{
+    return self->fiber && self->fiber->ticket == self;
+}
+
+static bool holds_c_thread(SP *self)
+{
+    return self->serial && self->stack && self->stack->native.serial == self->serial &&
+           qt_is_parked(self->address);
+}
+
+static int sp_traverse(SP *self, visitproc visit, void *arg)
+{
+    Py_VISIT(self->fiber);
+    return 0;
+}
+
+static int sp_clear(SP *self)
+{
+    if (holds_fiber(self))
+        self->fiber->ticket = NULL;
+    if (holds_c_thread(self) && !self->given_to_c)
+        native_evict(self->stack, true);
+    Py_CLEAR(self->fiber);
+    Py_CLEAR(self->stack);
+    return 0;
+}
+
+static void sp_dealloc(SP *self)
+{
+    PyObject_GC_UnTrack(self);
+    if (self->fiber || self->stack)
+        sp_clear(self);
+    if (spare_count < Py_ARRAY_LENGTH(spares))
+        spares[spare_count++] = self;
+    else
+        PyObject_GC_Del(self);
+}
+
+/* C code may keep the address after this object has gone, so the thread then lives on without it.
+ */
+static int give_to_c(SP *self)
+{
+    self->given_to_c = true;
+    return holds_fiber(self) ? native_expose(self->fiber) : 0;
+}
+
+static PyObject *sp_int(SP *self)
+{
+    if (native_threads_exist() && give_to_c(self) < 0)
+        return NULL;
+    return PyLong_FromVoidPtr(self->address);
+}
+
+static PyObject *sp_repr(SP *self)
+{
+    if (holds_fiber(self))
+        return PyUnicode_FromFormat("<SP %p of %R>", self->address, self->fiber);
+    const char *what = holds_c_thread(self)           ? " of a C thread"
+                       : self->stack && !self->serial ? " of an empty stack"
+                                                      : ", used";
+    return PyUnicode_FromFormat("<SP %p%s>", self->address, what);
+}
+
+static PyNumberMethods sp_number = {.nb_int = (unaryfunc)sp_int};
+
+PyTypeObject SP_Type = {
+    .ob_base = TYPE_HEAD,
+    .tp_name = "qt.SP",
+    .tp_doc = PyDoc_STR("A stack pointer that can be used once. It keeps its stack alive, and\n"
+                        "int() gives its address."),
+    .tp_basicsize = sizeof(SP),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_DISALLOW_INSTANTIATION,
+    .tp_traverse = (traverseproc)sp_traverse,
+    .tp_clear = (inquiry)sp_clear,
+    .tp_dealloc = (destructor)sp_dealloc,
+    .tp_repr = (reprfunc)sp_repr,
+    .tp_as_number = &sp_number,
+};
+
+/* Conversions. */
+
+static int take_address(PyObject *number, uintptr_t *address)
+{
+    *address = number && number != Py_None ? PyLong_AsUnsignedLongMask(number) : 0;
+    Py_XDECREF(number);
+    return number ? 0 : -1;
+}
+
+int function_from(PyObject *object, const char *role, void (**address)(void))
+{
+    uintptr_t number = 0;
+    if (!PyFunction_Check(object) && !PyMethod_Check(object) &&
+        take_address(call_glue("function_address", "(Os)", object, role), &number) < 0)
+        return -1;
+    *address = (void (*)(void))number;
+    return 0;
+}
+
+int pointer_from(PyObject *object, void **pointer)
+{
+    uintptr_t number = 0;
+    if (Py_IS_TYPE(object, &SP_Type)) {
+        *pointer = ((SP *)object)->address;
+        return give_to_c((SP *)object);
+    }
+    if (object != Py_None && take_address(call_glue("word", "(O)", object), &number) < 0)
+        return -1;
+    *pointer = (void *)number;
+    return 0;
+}
+
+/* Using one. */
+
+static int refuse_used(SP *self)
+{
+    if (self->fiber && self->fiber->state == FIBER_BROKEN)
+        return seal_raise(self->fiber);
+    if (self->fiber ? fiber_has_ended(self->fiber) : self->stack && !self->stack->base)
+        PyErr_SetString(SwitchError,
+                        "this sp is of no use: its thread is dead or its stack is closed");
+    else
+        PyErr_SetString(
+            SwitchError,
+            "this sp has already been used; each helper gets a new one for the thread that left");
+    return -1;
+}
+
+int sp_resolve(Home *home, PyObject *object, target_t *target)
+{
+    SP *self = (SP *)object;
+    if (!Py_IS_TYPE(object, &SP_Type)) {
+        uintptr_t address;
+        if (take_address(call_glue("stack_pointer", "(O)", object), &address) < 0 ||
+            native_find(home, (qt_t *)address, target) < 0)
+            return -1;
+    } else if (holds_fiber(self) || holds_c_thread(self)) {
+        *target = (target_t){self->fiber, self->stack, self->address};
+    } else if (self->stack && !self->serial) {
+        PyErr_SetString(SwitchError,
+                        "this sp has no thread yet: pass it to QT_ARGS or QT_VARGS first");
+        return -1;
+    } else {
+        return refuse_used(self);
+    }
+    if (target->fiber ? !fiber_is_plain_switch(target->fiber) && fiber_ready(target->fiber) < 0
+                      : native_ready(home, target->stack) < 0)
+        return -1;
+    Py_XINCREF(target->fiber);
+    Py_XINCREF(target->stack);
+    return 0;
+}
+
+void sp_use(PyObject *object)
+{
+    if (Py_IS_TYPE(object, &SP_Type)) {
+        Py_CLEAR(((SP *)object)->fiber);
+        Py_CLEAR(((SP *)object)->stack);
+    }
+}
+
+/* Making threads. */
+
+static PyObject *op_sp(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                       PyObject *kwnames)
+{
+    static const char *const names[] = {"storage", "size", NULL};
+    PyObject *given[2];
+    if (parse_arguments("QT_SP", names, 1, args, nargs, kwnames, given) < 0)
+        return NULL;
+    Stack *stack = stack_for_thread(given[0], given[1]);
+    SP *self = stack ? sp_new(QT_SP(stack->base, stack->size)) : NULL;
+    if (self)
+        self->stack = (Stack *)Py_NewRef(stack);
+    Py_XDECREF(stack);
+    return (PyObject *)self;
+}
+
+/* Claims the stack of an empty SP for a thread that needs `room` bytes. Borrowed. */
+static Stack *claim(PyObject *object, size_t room, const char *thread)
+{
+    SP *self = (SP *)object;
+    if (!Py_IS_TYPE(object, &SP_Type)) {
+        PyErr_Format(PyExc_TypeError, "sp must be the result of QT_SP, not %.100s",
+                     Py_TYPE(object)->tp_name);
+        return NULL;
+    }
+    if (holds_fiber(self) || holds_c_thread(self)) {
+        PyErr_SetString(SwitchError,
+                        "this sp is already in use by a thread; get an empty one from QT_SP");
+        return NULL;
+    }
+    Stack *stack = self->serial ? NULL : (Stack *)Py_XNewRef(self->stack);
+    int status = stack ? stack_check_free(stack) : 0; /* which may run code */
+    Py_XDECREF(stack);
+    if (status < 0 || ((!stack || !self->stack) && refuse_used(self) < 0))
+        return NULL;
+    if (stack->size < room) {
+        PyErr_Format(PyExc_ValueError, "a stack of %zu bytes is too small for %s, which needs %zu",
+                     stack->size, thread, room);
+        return NULL;
+    }
+    return stack_claim(stack) < 0 ? NULL : stack;
+}
+
+/* Steals `args`. */
+static PyObject *python_thread(PyObject *empty, PyObject *only, PyObject *args)
+{
+    Home *home = args ? home_get() : NULL;
+    Fiber *fiber = home ? fiber_new(&ops_thread_kind, only, ops_supervisor(home->current)) : NULL;
+    if (!fiber) {
+        Py_XDECREF(args);
+        return NULL;
+    }
+    fiber->args = args;
+    qt_list_remove(&fiber->link); /* so that no finalizer finds it before it is complete */
+
+    SP *self = fiber_inherit_context(fiber) < 0 ? NULL : (SP *)sp_for_fiber(fiber);
+    Stack *stack = self ? claim(empty, INTERP_MIN_STACK, "a Python thread") : NULL;
+    if (stack) {
+        stack->tenant = fiber;
+        fiber->storage = (Stack *)Py_NewRef(stack);
+        fiber->stack = stack->memory;
+    }
+    if (stack && fiber_prepare(fiber) == 0) {
+        qt_list_push_back(&home->fibers, &fiber->link);
+        self->address = fiber->sp;
+        sp_use(empty);
+    } else {
+        Py_CLEAR(self);
+    }
+    Py_DECREF(fiber);
+    return (PyObject *)self;
+}
+
+static PyObject *c_thread(PyObject *empty, native_start_t *start, PyObject *words, PyObject *keep)
+{
+    Py_ssize_t count = PyTuple_GET_SIZE(words);
+    qt_word_t *array = PyMem_New(qt_word_t, count);
+    int status = array ? 0 : (PyErr_NoMemory(), -1);
+    for (Py_ssize_t i = 0; status == 0 && i < count; i++) {
+        void *word = NULL;
+        status = pointer_from(PyTuple_GET_ITEM(words, i), &word);
+        array[i] = (qt_word_t)word;
+    }
+    start->words = array;
+    start->count = (size_t)count;
+
+    Home *home = status == 0 && native_make_way() == 0 ? home_get() : NULL;
+    SP *self = home ? sp_new(NULL) : NULL;
+    size_t room = QT_STACK_MIN + (count > 8 ? (size_t)count * sizeof *array : 0);
+    Stack *stack = self ? claim(empty, room, "this C thread") : NULL;
+    if (stack) {
+        self->address = native_prepare(home, stack, start, keep);
+        self->stack = (Stack *)Py_NewRef(stack);
+        self->serial = stack->native.serial;
+        sp_use(empty);
+    } else {
+        Py_CLEAR(self);
+    }
+    PyMem_Free(array);
+    return (PyObject *)self;
+}
+
+/* A C thread has no interpreter state, so it can call no Python function. None is a null pointer.
+ */
+static int c_function_from(PyObject *object, const char *role, void (**address)(void))
+{
+    *address = NULL;
+    if (object == Py_None)
+        return 0;
+    if (function_from(object, role, address) == 0 && !*address)
+        PyErr_Format(PyExc_TypeError, "in a C thread, %s must be a C function pointer too", role);
+    return *address ? 0 : -1;
+}
+
+static PyObject *op_args(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                         PyObject *kwnames)
+{
+    enum { EMPTY, U, T, USERF, ONLY, COUNT };
+    static const char *const names[] = {"sp", "u", "t", "userf", "only", NULL};
+    PyObject *given[COUNT];
+    native_start_t start = {0};
+    void (*userf)(void);
+    if (parse_arguments("QT_ARGS", names, COUNT, args, nargs, kwnames, given) < 0 ||
+        function_from(given[ONLY], "only", &start.function) < 0)
+        return NULL;
+    if (!start.function)
+        return python_thread(given[EMPTY], given[ONLY],
+                             PyTuple_Pack(3, given[U], given[T], given[USERF]));
+
+    if (c_function_from(given[USERF], "userf", &userf) < 0)
+        return NULL;
+    PyObject *words = Py_BuildValue("OOk", given[U], given[T], (unsigned long)userf);
+    PyObject *keep = words ? PyTuple_Pack(3, words, given[USERF], given[ONLY]) : NULL;
+    PyObject *sp = keep ? c_thread(given[EMPTY], &start, words, keep) : NULL;
+    Py_XDECREF(keep);
+    Py_XDECREF(words);
+    return sp;
+}
+
+static PyObject *op_vargs(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                          PyObject *kwnames)
+{
+    enum { EMPTY, ARGS, T, STARTUP, USERF, CLEANUP, COUNT };
+    static const char *const names[] = {"sp", "args", "t", "startup", "userf", "cleanup", NULL};
+    PyObject *given[COUNT];
+    native_start_t start = {0};
+    if (parse_arguments("QT_VARGS", names, COUNT, args, nargs, kwnames, given) < 0 ||
+        function_from(given[CLEANUP], "cleanup", &start.cleanup) < 0)
+        return NULL;
+    /* A Python thread calls a C function as any Python code does. */
+    int (*convert)(PyObject *, const char *, void (**)(void)) =
+        start.cleanup ? c_function_from : function_from;
+    if ((given[STARTUP] != Py_None && convert(given[STARTUP], "startup", &start.startup) < 0) ||
+        (given[USERF] == Py_None ? function_from : convert)(given[USERF], "userf",
+                                                            &start.function) < 0 ||
+        (start.cleanup && pointer_from(given[T], &start.t) < 0))
+        return NULL;
+
+    PyObject *words = PySequence_Tuple(given[ARGS]);
+    PyObject *all =
+        words ? PyTuple_Pack(5, words, given[T], given[STARTUP], given[USERF], given[CLEANUP])
+              : NULL;
+    Py_XDECREF(words);
+    if (!all || !start.cleanup)
+        return python_thread(given[EMPTY], NULL, all);
+    PyObject *sp = c_thread(given[EMPTY], &start, words, all);
+    Py_DECREF(all);
+    return sp;
+}
+
+PyMethodDef sp_functions[] = {
+    {"QT_SP", METHOD(op_sp), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("QT_SP($module, /, storage, size=None)\n--\n\n"
+               "The sp of an empty stack, in a qt.Stack or a writable buffer.")},
+    {"QT_ARGS", METHOD(op_args), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("QT_ARGS($module, /, sp, u, t, userf, only)\n--\n\n"
+               "Prepare a thread that will run only(u, t, userf), which must end in QT_ABORT.")},
+    {"QT_VARGS", METHOD(op_vargs), METH_FASTCALL | METH_KEYWORDS,
+     PyDoc_STR("QT_VARGS($module, /, sp, args, t, startup, userf, cleanup)\n--\n\n"
+               "Prepare a thread that will run startup(t), then cleanup(t, userf(*args)), which\n"
+               "must end in QT_ABORT.")},
+    {0},
+};

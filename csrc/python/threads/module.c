@@ -1,0 +1,103 @@
+/* The qt.threads._scheduler module. qt._core is always loaded first, and has vetted the process. */
+#include "python/threads/threads.h"
+
+#include <dlfcn.h>
+
+PyObject *Cancelled, *ChannelClosed;
+static PyObject *support;
+
+PyObject *call_support(const char *function, const char *format, ...)
+{
+    va_list values;
+    va_start(values, format);
+    PyObject *args = Py_VaBuildValue(format, values);
+    va_end(values);
+    PyObject *callable = args ? PyObject_GetAttrString(support, function) : NULL;
+    PyObject *result = callable ? PyObject_Call(callable, args, NULL) : NULL;
+    Py_XDECREF(callable);
+    Py_XDECREF(args);
+    return result;
+}
+
+static PyObject *current(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return Py_XNewRef(thread_current());
+}
+
+#define KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
+
+static PyMethodDef functions[] = {
+    {"spawn", METHOD(threads_spawn), KEYWORDS,
+     PyDoc_STR("spawn($module, fn, /, *args, priority=0, bound=False, name=None, stack_size=None,"
+               " daemon=False)\n--\n\nStart a thread that calls fn(*args), and return it.")},
+    {"current", current, METH_NOARGS,
+     PyDoc_STR("current($module, /)\n--\n\n"
+               "The calling thread. An ordinary OS thread gets one that stands for it.")},
+    {"yield_now", threads_yield_now, METH_NOARGS,
+     PyDoc_STR("yield_now($module, /)\n--\n\n"
+               "Let the runnable threads of this priority or higher have a turn.")},
+    {"sleep", threads_sleep, METH_O,
+     PyDoc_STR("sleep($module, seconds, /)\n--\n\nBlock this thread for at least that long.")},
+    {"select", METHOD(threads_select), METH_VARARGS | METH_KEYWORDS,
+     PyDoc_STR("select($module, /, *cases, timeout=None)\n--\n\n"
+               "Carry out one case: receive from a Channel, or send a (Channel, value) pair.\n"
+               "Return its index, and the value received or None.")},
+    {"wait_readable", METHOD(threads_wait_readable), KEYWORDS,
+     PyDoc_STR("wait_readable($module, /, fd, timeout=None)\n--\n\n"
+               "Block this thread until reading from the descriptor would not block.")},
+    {"wait_writable", METHOD(threads_wait_writable), KEYWORDS,
+     PyDoc_STR("wait_writable($module, /, fd, timeout=None)\n--\n\n"
+               "Block this thread until writing to the descriptor would not block.")},
+    {"spawn_native", METHOD(threads_spawn_native), KEYWORDS, NULL},
+    {"forget_fd", threads_forget_fd, METH_O, NULL},
+    {"after_fork", threads_after_fork, METH_NOARGS, NULL},
+    {0},
+};
+
+/* qt._core has loaded the C++ runtime, if there is one, but not where a weak symbol would see it.
+ */
+static void find_cxx_runtime(void)
+{
+    void *library = qt_cxx_exceptions_ ? NULL : dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_NOLOAD);
+    void *symbol = library ? dlsym(library, "__cxa_get_globals") : NULL;
+    if (symbol)
+        memcpy(&qt_cxx_exceptions_, &symbol, sizeof symbol);
+}
+
+static int exec_module(PyObject *module)
+{
+    PyTypeObject *types[] = {&Run_Type,     &Thread_Type,    &Lock_Type,      &RLock_Type,
+                             &Event_Type,   &Condition_Type, &Semaphore_Type, &RWLock_Type,
+                             &Channel_Type, &Descriptor_Type};
+    if (!support && (support = PyImport_ImportModule("qt.threads._support"))) {
+        PyObject *ident = call_support("main_ident", "()");
+        threads_main_ident = ident ? PyLong_AsUnsignedLongMask(ident) : 0;
+        Py_XDECREF(ident);
+        if (!ident || !(Cancelled = PyObject_GetAttrString(support, "Cancelled")) ||
+            !(ChannelClosed = PyObject_GetAttrString(support, "ChannelClosed")))
+            Py_CLEAR(support);
+        find_cxx_runtime();
+    }
+    for (size_t i = 0; support && i < Py_ARRAY_LENGTH(types); i++)
+        if (PyModule_AddType(module, types[i]) < 0)
+            return -1;
+    return support ? 0 : -1;
+}
+
+static PyModuleDef_Slot slots[] = {
+    {Py_mod_exec, (void *)exec_module},
+    {0},
+};
+
+static PyModuleDef definition = {
+    .m_base = PyModuleDef_HEAD_INIT,
+    .m_name = "qt.threads._scheduler",
+    .m_doc = PyDoc_STR("Python threads on the C scheduler."),
+    .m_methods = functions,
+    .m_slots = slots,
+};
+
+PyMODINIT_FUNC PyInit__scheduler(void)
+{
+    return PyModuleDef_Init(&definition);
+}

@@ -1,0 +1,339 @@
+/* Taking turns. A thread that blocks or ends switches straight to the next one. The fiber that
+ * called run, the loop, gets a turn only to sleep, or for what cannot be done in mid-switch. */
+#include "python/threads/threads.h"
+
+#include "python/core/stack.h"
+#include "stack/usage.h"
+
+static Fiber *quiet_fiber_new(const fiber_kind_t *kind, Fiber *parent)
+{
+    int collecting = PyGC_Disable(); /* a finalizer must not run in mid-switch */
+    Fiber *fiber = fiber_new(kind, NULL, parent);
+    if (collecting)
+        PyGC_Enable();
+    return fiber;
+}
+
+static PyObject *wind_up(Fiber *self, PyObject *Py_UNUSED(value))
+{
+    return call_support("wind_up", "(OO)", this_run, self->data);
+}
+
+/* The loop's stack is damaged, as the exception says. A child takes its place: it ends the run, and
+ * then raises that exception, which goes to the loop's nearest living ancestor. */
+static __attribute__((noinline)) void replace_loop(Run *run)
+{
+    static const fiber_kind_t kind = {.run = wind_up};
+    PyObject *error = interp_take_error();
+    Fiber *fiber = quiet_fiber_new(&kind, run->loop);
+    if (!fiber || fiber_prepare(fiber) < 0)
+        Py_FatalError("the caller of qt.threads.run has a damaged stack, and memory has run out");
+    fiber->data = error;
+    Py_SETREF(run->loop, fiber);
+}
+
+/* Gives the turn to the loop, with a task for it to deal with, or null. Returns a new reference to
+ * the fiber to resume. */
+static Fiber *pass_to_loop(Run *run, qt_task_t *errand)
+{
+    run->current = run->turn = NULL;
+    run->errand = errand;
+    /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
+    if (run->home->current != run->loop && fiber_ready(run->loop) < 0)
+        replace_loop(run);
+    return (Fiber *)Py_NewRef(run->loop);
+}
+
+/* The fiber that stands for whoever has the turn. */
+static Fiber *rightful_fiber(Run *run)
+{
+    return !run->turn ? run->loop : run->current ? run->turn->root : run->turn->parked_in;
+}
+
+/* A fiber of `self`, or of the loop for null, has been resumed with `value`, by us or by anyone.
+ * Out of turn it passes control back with an error, for as often as it takes. */
+static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, PyObject *value)
+{
+    for (;;) {
+        Py_XDECREF(value);
+        PyObject *cause = interp_take_error();
+        if (run->turn == self) {
+            Py_XDECREF(cause);
+            return;
+        }
+        PyErr_Format(SwitchError, "cannot switch to %R: qt.threads decides when it runs",
+                     run->home->current);
+        PyObject *error = interp_take_error();
+        PyException_SetCause(error, cause);
+        Fiber *back = rightful_fiber(run);
+        if (fiber_ready(back) == 0) {
+            interp_put_error(error);
+            value = fiber_resume((Fiber *)Py_NewRef(back), NULL, NULL, 0);
+            continue;
+        }
+        /* Its stack has been damaged since it left. */
+        Thread *victim = run->turn;
+        PyObject *damage = interp_take_error();
+        if (victim)
+            victim->exception = Py_NewRef(damage);
+        back = pass_to_loop(run, victim ? &victim->task : run->errand);
+        value = fiber_resume(back, Py_NewRef(Py_None), NULL, 0);
+        Py_DECREF(damage);
+        Py_DECREF(error);
+    }
+}
+
+static inline void await_turn(Run *run, Thread *self, PyObject *value)
+{
+    if (likely(run->turn == self && value == Py_None))
+        Py_DECREF(value);
+    else
+        refuse_until_turn(run, self, value);
+}
+
+static int make_fiber(Run *run, Thread *thread)
+{
+    Fiber *fiber = quiet_fiber_new(&thread_fiber_kind, run->loop);
+    if (!fiber)
+        return -1;
+    fiber->stack_size = thread->stack_size;
+    if (fiber_prepare(fiber) < 0) {
+        Py_DECREF(fiber);
+        return -1;
+    }
+    fiber->data = Py_NewRef(thread);
+    fiber->name = Py_XNewRef(thread->name);
+    fiber->interp.context = thread->context;
+    thread->context = NULL;
+    thread->root = fiber;
+    thread->parked_in = (Fiber *)Py_NewRef(fiber);
+    return 0;
+}
+
+/* On failure the thread cannot run, and `exception` says why. */
+static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
+{
+    if (!thread->root ? make_fiber(run, thread) == 0 && home_may_switch(run->home) == 0
+                      : fiber_ready(thread->parked_in) == 0)
+        return 0;
+    thread->exception = interp_take_error();
+    return -1;
+}
+
+/* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a new
+ * reference to the fiber to resume. */
+static inline Fiber *pass_turn(Run *run, qt_task_t *task)
+{
+    Home *home = run->home;
+    run->current = NULL;
+    if (likely(task && task->block == thread_block)) {
+        Thread *thread = thread_of(task);
+        Fiber *fiber = thread->parked_in;
+        if (likely(fiber && !(home->care | fiber->care | home->current->care)) ||
+            ready_with_care(run, thread) == 0) {
+            run->turn = thread;
+            return (Fiber *)Py_NewRef(thread->parked_in);
+        }
+    }
+    return pass_to_loop(run, task);
+}
+
+static inline qt_task_t *next_task(Run *run)
+{
+    qt_host_gather(&run->host);
+    return qt_host_pop(&run->host);
+}
+
+static inline void take_turn(Run *run, Thread *self)
+{
+    run->current = self;
+    QT_POKE(self->task.active, true);
+}
+
+/* Returns when the caller has been queued and its turn has come. */
+static inline void suspend(Thread *self)
+{
+    Run *run = self->run;
+    qt_task_t *task = next_task(run);
+    if (task == &self->task)
+        return;
+    Fiber *earlier = NULL;
+    if (unlikely(self->parked_in != run->home->current)) {
+        earlier = self->parked_in;
+        self->parked_in = (Fiber *)Py_NewRef(run->home->current);
+    }
+    QT_POKE(self->task.active, false);
+    await_turn(run, self, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+    if (unlikely(earlier)) /* the root again; the other is running, so this frees nothing */
+        Py_SETREF(self->parked_in, earlier);
+    take_turn(run, self);
+}
+
+void thread_block(qt_task_t *task, qt_time_t deadline)
+{
+    Thread *self = thread_of(task);
+    if (unlikely(self->timed = deadline != QT_FOREVER))
+        qt_timer_start_(&task->host->reactor, task, deadline);
+    suspend(self);
+    if (unlikely(self->timed))
+        qt_timer_stop_(&task->host->reactor, task);
+    self->timed = false;
+}
+
+void thread_yield(Thread *self)
+{
+    qt_host_t *host = self->task.host;
+    qt_host_gather(host); /* first, so that what is due goes ahead of us */
+    if (qt_has(&self->task, QT_IN_ENGINE) && qt_hooks_.yield(&self->task))
+        return;
+    qt_runq_push(&host->queue, &self->task);
+    suspend(self);
+}
+
+/* A thread's fiber. Making one is half the cost of a short thread, so it serves several in a row
+ * where it can. */
+
+static void live(Fiber *fiber, Thread *self)
+{
+    Run *run = self->run;
+    take_turn(run, self);
+    PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL : thread_call(self);
+    if (unlikely(run->turn != self)) {
+        /* The thread is waiting in a fiber that it started, and somebody else resumed this one. */
+        PyObject *error = interp_take_error();
+        refuse_until_turn(run, self, NULL);
+        interp_put_error(error);
+    }
+    thread_end(self, value);
+}
+
+/* Whether `task` is a new thread, and nobody could tell this fiber from a new one for it. */
+static bool can_take_over(Run *run, Fiber *fiber, qt_task_t *task)
+{
+    enum { OURS = 3 }; /* the references of home->current, `root` and `parked_in` */
+    return task && task->block == thread_block && !thread_of(task)->root &&
+           thread_of(task)->stack_size == fiber->stack_size && Py_REFCNT(fiber) == OURS &&
+           !fiber->weakrefs && !fiber->face && !fiber->storage && !fiber->closer &&
+           fiber->parent == run->loop && !(fiber->care | run->home->care) &&
+           qt_stack_stayed_shallow_(fiber->stack);
+}
+
+/* As after a switch, what the last thread leaves is freed before the next one may block. */
+static void take_over(Run *run, Fiber *fiber, Thread *next)
+{
+    Thread *last = (Thread *)fiber->data;
+    PyObject *context = next->context;
+    next->context = NULL;
+    next->root = next->parked_in = fiber;
+    last->root = last->parked_in = NULL;
+    fiber->data = Py_NewRef(next);
+    Py_XSETREF(fiber->name, Py_XNewRef(next->name));
+    run->turn = next;
+    run->current = NULL;
+    interp_set_context(run->home->ts, context);
+    Py_DECREF(last);
+}
+
+static PyObject *run_threads(Fiber *fiber, PyObject *Py_UNUSED(value))
+{
+    Run *run = ((Thread *)fiber->data)->run;
+    for (;;) {
+        live(fiber, (Thread *)fiber->data);
+        run->successor = next_task(run);
+        if (!can_take_over(run, fiber, run->successor))
+            Py_RETURN_NONE;
+        take_over(run, fiber, thread_of(run->successor));
+    }
+}
+
+static Fiber *leave(Fiber *fiber, PyObject **result)
+{
+    if (unlikely(!*result)) { /* a greenlet tracer raised at the first switch, so nothing has run */
+        PyErr_WriteUnraisable((PyObject *)fiber);
+        *result = run_threads(fiber, NULL);
+    }
+    Thread *self = (Thread *)fiber->data;
+    Py_CLEAR(self->root); /* the fiber is running, so these are not the last references */
+    Py_CLEAR(self->parked_in);
+    return pass_turn(self->run, self->run->successor);
+}
+
+const fiber_kind_t thread_fiber_kind = {.run = run_threads, .leave = leave};
+
+/* The loop. */
+
+static void end_native(Thread *thread)
+{
+    void *result;
+    int error = qt_thread_join(thread->handle, &result, QT_NOWAIT);
+    if (error == ENOMEM)
+        PyErr_Format(PyExc_MemoryError, "no memory for the stack of %R", thread);
+    else if (error)
+        PyErr_Format(PyExc_RuntimeError, "C code has joined or detached %R", thread);
+    thread_end(thread, error ? NULL : PyLong_FromSsize_t((intptr_t)result));
+}
+
+static void end_unrunnable(Thread *thread)
+{
+    PyObject *exception = thread->exception;
+    thread->exception = NULL;
+    if (thread->root) { /* it is in the middle of a wait, and queues may point into it for good */
+        Py_INCREF(thread);
+        if (thread->timed)
+            qt_timer_stop_(&thread->run->host.reactor, &thread->task);
+    }
+    interp_put_error(exception);
+    thread_end(thread, NULL);
+}
+
+/* Returns false if nothing happened for a while. */
+static bool idle(Run *run)
+{
+    qt_host_t *host = &run->host;
+    bool helpless = !QT_PEEK(host->reactor.pending);
+    qt_time_t patience = helpless ? qt_next_patience(run->patience) : QT_SIGNAL_PERIOD;
+    qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
+    qt_host_drowse_(host);
+    PyThreadState *state = PyEval_SaveThread();
+    qt_host_sleep_(host, deadline);
+    PyEval_RestoreThread(state);
+    if (QT_PEEK(host->queue.length) || !qt_inbox_empty(&host->inbox))
+        return true;
+    run->patience = helpless ? patience : 0;
+    return false;
+}
+
+PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
+{
+    if (run != this_run || run->home->current != run->loop || run->turn)
+        return PyErr_Format(PyExc_RuntimeError, "only the caller of run can drive it");
+    if (home_may_switch(run->home) < 0)
+        return NULL;
+    for (;;) {
+        qt_task_t *task = run->errand;
+        run->errand = NULL;
+        if (task == &run->news)
+            break;
+        if (task && thread_of(task)->kind == THREAD_NATIVE)
+            end_native(thread_of(task));
+        else if (task)
+            end_unrunnable(thread_of(task));
+
+        if (!(task = next_task(run))) {
+            if (PyErr_CheckSignals() < 0)
+                return NULL;
+            /* A handler may have woken a thread. */
+            if (!QT_PEEK(run->host.queue.length) && !idle(run))
+                Py_RETURN_FALSE;
+            continue;
+        }
+        run->patience = 0;
+        await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+    }
+    run->has_news = false;
+    if (!run->alarm)
+        Py_RETURN_TRUE;
+    interp_put_error(run->alarm);
+    run->alarm = NULL;
+    return NULL;
+}

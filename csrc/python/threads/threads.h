@@ -1,0 +1,267 @@
+/* Python threads: the tasks of a host (see threads/scheduler.h), switched as fibers.
+ *
+ *   switch.c   taking turns, and the loop that idles
+ *   run.c      one call of threads.run, and fork
+ *   spawn.c    starting threads
+ *   thread.c   the Thread type
+ *   wait.c     what every blocking call shares: timeouts, interruptions, OS threads
+ *   locks.c, channel.c, io.c   the things to wait for
+ *
+ * All of this needs the GIL. No Python code runs between arming a task and leaving its fiber. */
+#ifndef QT_PYTHON_THREADS_H
+#define QT_PYTHON_THREADS_H
+
+#include "python/core/fiber.h"
+#include "python/core/calls.h"
+
+#define QT_KEEP_ERRNO /* Python code never moves to another OS thread */
+#include "threads/scheduler.h"
+#include "threads/sync.h"
+
+typedef struct Run Run;
+
+typedef enum {
+    THREAD_HOSTED, /* a fiber on its run's OS thread */
+    THREAD_BOUND,  /* an OS thread that spawn started */
+    THREAD_NATIVE, /* a C thread; `task` only waits for it to end */
+    THREAD_PLAIN,  /* any other OS thread */
+} thread_kind_t;
+
+typedef struct {
+    PyObject_HEAD
+    qt_task_t task;
+    Run *run;             /* a reference; null for THREAD_PLAIN */
+    Fiber *root;          /* a hosted thread's own fiber, from its first turn to its end */
+    Fiber *parked_in;     /* where its next turn resumes: `root`, or a fiber that it runs */
+    PyObject *interrupts; /* null, or a list of exceptions for its next waits to raise */
+    qt_time_t deadline;   /* the earliest of its timeout() scopes */
+    PyObject *awaited;    /* during a wait, for reports; not a reference */
+    uint8_t kind;         /* a thread_kind_t */
+    bool timed;           /* its timer is counted in the host's reactor */
+    bool retaking;        /* it is in the shielded wait with which Condition.wait ends */
+    bool daemon;          /* the run does not wait for it */
+    bool ended;
+    bool failed;   /* `exception` is more than the answer to a cancellation */
+    bool reported; /* someone has been told of `exception` */
+
+    PyObject *function, *args; /* for a C thread, `args` is whatever must outlive it */
+    PyObject *context;
+    size_t stack_size;
+    qt_thread_t handle; /* of a C thread */
+    PyObject *result, *exception;
+    const char *abandoned; /* why it has neither */
+    qt_event_t done;
+    PyObject *on_end; /* called with the thread */
+
+    qt_link_t link; /* in run->threads, which owns a reference, and then maybe in run->failures */
+    PyObject *name, *scopes, *locals, *weakrefs;
+} Thread;
+
+struct Run {
+    PyObject_HEAD
+    Thread *current; /* `turn`, once it has landed and may block again; not a reference */
+    Thread *turn;    /* the thread that should be running, or null for the loop */
+    Home *home;
+    Fiber *loop; /* the fiber that called run; null once closed */
+    qt_host_t host;
+
+    qt_task_t news; /* queued to make the loop return to Python */
+    bool has_news;
+    qt_task_t *errand;    /* a task that was popped, but that only the loop can deal with */
+    qt_task_t *successor; /* of a thread that has ended, until its fiber does */
+    qt_time_t patience;
+
+    Thread *main;       /* a reference */
+    qt_link_t threads;  /* those that have not ended */
+    qt_link_t failures; /* those whose exception may still need reporting */
+    size_t essential;   /* of `threads`, those that are not daemons */
+    bool unwinding;     /* new threads are daemons */
+    bool forked;        /* this is the child of a fork */
+    PyObject *alarm;    /* an exception for the loop to raise */
+    PyObject *helpers;  /* the Python side's */
+    Run *outer;         /* in the child of a fork: the run that this one was called in */
+    qt_link_t link;     /* among the open runs */
+};
+
+/* module.c */
+
+extern PyObject *Cancelled, *ChannelClosed;
+
+/* Calls a function of qt.threads._support, as call_glue does. */
+PyObject *call_support(const char *function, const char *format, ...);
+
+/* run.c */
+
+extern PyTypeObject Run_Type;
+extern _Thread_local Run *this_run;
+
+void run_post_news(Run *run);
+
+/* Has `exception` raised in the main thread or, failing that, by the loop. Steals it. */
+void run_raise_alarm(Run *run, PyObject *exception);
+
+PyObject *threads_after_fork(PyObject *module, PyObject *unused);
+
+/* switch.c */
+
+extern const fiber_kind_t thread_fiber_kind;
+
+/* qt_task_t.block for a hosted thread. */
+void thread_block(qt_task_t *task, qt_time_t deadline);
+void thread_yield(Thread *self);
+
+/* Run.drive. */
+PyObject *run_drive(Run *run, PyObject *unused);
+
+/* thread.c */
+
+extern PyTypeObject Thread_Type;
+
+static inline Thread *thread_of(qt_task_t *task)
+{
+    return QT_CONTAINER(task, Thread, task);
+}
+
+Thread *thread_new(thread_kind_t kind);
+
+/* Calls the thread's function, unless it has been cancelled already. Returns a value. */
+PyObject *thread_call(Thread *self);
+
+/* Records the value that a thread ended with, and tells everyone who cares. Steals the value, and
+ * drops the run's reference to the thread. */
+void thread_end(Thread *self, PyObject *value);
+
+/* Ends a thread that will never run again, as far as we are concerned. Runs no Python code, and
+ * leaves it the run's reference for good, since queues may still point into it. */
+void thread_abandon(Thread *self, const char *why);
+
+int thread_cancel(Thread *self);
+void thread_report(Thread *self);
+
+/* spawn.c */
+
+/* If not null, sees each hosted thread before it is first queued, and may fail its spawn. */
+extern int (*threads_on_spawn)(Thread *child);
+
+int priority_from(PyObject *object, int *priority);
+PyObject *threads_spawn(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
+                        PyObject *kwnames);
+PyObject *threads_spawn_native(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
+                               PyObject *kwnames);
+
+/* wait.c */
+
+extern unsigned long threads_main_ident; /* of the OS thread that runs signal handlers */
+
+/* The Thread that stands for this OS thread. Borrowed. */
+Thread *thread_of_os_thread(void);
+int thread_set_for_os_thread(Thread *thread);
+void thread_block_os(qt_task_t *task, qt_time_t deadline);
+
+/* The calling thread. Borrowed; null with an exception on failure. Code that may not give up a
+ * hosted thread's turn counts as the OS thread's. That includes code on another thread's fiber,
+ * which must be free when that thread comes back to it. */
+static inline Thread *thread_current(void)
+{
+    Run *run = this_run;
+    if (likely(run && run->current && !(run->home->care & (CARE_HELPER | CARE_NATIVE)))) {
+        Fiber *fiber = run->home->current;
+        if (likely(fiber == run->current->root) || fiber->kind != &thread_fiber_kind)
+            return run->current;
+    }
+    return thread_of_os_thread();
+}
+
+/* Has one of the thread's waits raise `exception`, an instance. */
+int thread_interrupt(Thread *thread, PyObject *exception);
+void thread_withdraw(Thread *thread, PyObject *exception);
+
+/* Raises the interruption or the expiry of a scope that is due, if any. */
+int thread_raise_due(Thread *self);
+
+static inline int thread_check(Thread *self)
+{
+    return unlikely(self->interrupts || self->deadline != QT_FOREVER) ? thread_raise_due(self) : 0;
+}
+
+/* Seconds from now, where None or null is for ever and anything up to 0 is QT_NOWAIT. */
+int deadline_from_seconds(PyObject *seconds, qt_time_t *deadline);
+
+static inline int deadline_from(PyObject *timeout, qt_time_t *deadline)
+{
+    *deadline = QT_FOREVER;
+    return likely(!timeout) ? 0 : deadline_from_seconds(timeout, deadline);
+}
+
+typedef struct {
+    Thread *self;
+    qt_task_t *task;
+    qt_time_t deadline; /* the call's own, or a scope's if that is earlier */
+    bool scoped;
+} Wait;
+
+/* A call that may not wait at all is no place for an interruption. */
+static inline int wait_begin(Wait *wait, qt_time_t deadline, void *awaited)
+{
+    Thread *self = thread_current();
+    if (unlikely(!self) || (deadline != QT_NOWAIT && thread_check(self) < 0))
+        return -1;
+    self->awaited = awaited;
+    *wait = (Wait){self, &self->task, Py_MIN(deadline, self->deadline), self->deadline < deadline};
+    return 0;
+}
+
+/* Turns an outcome into 1 for success, 0 for the call's own timeout, or -1 and an exception. */
+int wait_failed(const Wait *wait, int outcome);
+
+static inline int wait_end(const Wait *wait, int outcome)
+{
+    return likely(!outcome) ? 1 : wait_failed(wait, outcome);
+}
+
+/* The same, but 0 for success, and a timeout raises TimeoutError. */
+static inline int wait_end_or_raise(const Wait *wait, int outcome)
+{
+    int status = wait_end(wait, outcome);
+    if (unlikely(status == 0))
+        PyErr_SetString(PyExc_TimeoutError, "timed out");
+    return status > 0 ? 0 : -1;
+}
+
+PyObject *threads_yield_now(PyObject *module, PyObject *unused);
+PyObject *threads_sleep(PyObject *module, PyObject *seconds);
+
+/* locks.c */
+
+/* How every object that C threads can share begins. */
+typedef struct {
+    PyObject_HEAD
+    void *address; /* of the C object */
+    bool exposed;  /* C code may have the address */
+    PyObject *weakrefs;
+} Shared;
+
+/* Live objects that are exposed. Any OS thread of the process might use one. */
+extern size_t exposed_count;
+
+PyObject *shared_get_address(Shared *self, void *unused);
+PyObject *shared_get_pointer(Shared *self, void *c_type);
+void shared_release(Shared *self);
+
+extern PyTypeObject Lock_Type, RLock_Type, Condition_Type, Semaphore_Type, RWLock_Type, Event_Type;
+
+/* channel.c */
+
+extern PyTypeObject Channel_Type;
+PyObject *threads_select(PyObject *module, PyObject *args, PyObject *kwargs);
+
+/* io.c */
+
+extern PyTypeObject Descriptor_Type;
+PyObject *threads_wait_readable(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
+                                PyObject *kwnames);
+PyObject *threads_wait_writable(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
+                                PyObject *kwnames);
+PyObject *threads_forget_fd(PyObject *module, PyObject *fd);
+
+#endif

@@ -1,0 +1,239 @@
+/* What every blocking call shares: who is calling, for how long, and what can interrupt it. */
+#include "python/threads/threads.h"
+
+#include <math.h>
+
+/* An outcome that the scheduler itself never gives. */
+#define REFUSED EWOULDBLOCK
+
+/* OS threads. */
+
+static PyObject *thread_key(void)
+{
+    static PyObject *key;
+    return key ? key : (key = PyUnicode_InternFromString("qt.thread"));
+}
+
+int thread_set_for_os_thread(Thread *thread)
+{
+    PyObject *dict = PyThreadState_GetDict();
+    if (!dict || !thread_key()) {
+        PyErr_NoMemory();
+        return -1;
+    }
+    return PyDict_SetItem(dict, thread_key(), (PyObject *)thread);
+}
+
+Thread *thread_of_os_thread(void)
+{
+    PyObject *dict = PyThreadState_GetDict();
+    Thread *thread = dict && thread_key() ? (Thread *)PyDict_GetItem(dict, thread_key()) : NULL;
+    if (thread || !(thread = thread_new(THREAD_PLAIN)))
+        return thread;
+    int status = thread_set_for_os_thread(thread);
+    Py_DECREF(thread);
+    return status < 0 ? NULL : thread;
+}
+
+unsigned long threads_main_ident;
+
+static bool handles_signals(void)
+{
+    return PyThread_get_thread_ident() == threads_main_ident;
+}
+
+/* Only the main thread runs signal handlers, so these need not be per thread. */
+static PyThreadState *listener;
+static PyObject *handler_error;
+
+/* The wait stays in its queue meanwhile, so a handler that blocks does so as a stand-in. */
+static bool run_handlers(qt_task_t *task)
+{
+    PyThreadState *state = listener;
+    PyEval_RestoreThread(state);
+    Thread *self = (Thread *)Py_NewRef(thread_of(task)), *stand_in = thread_new(THREAD_PLAIN);
+    PyObject *error = handler_error;
+    handler_error = NULL;
+    if (!error && stand_in && thread_set_for_os_thread(stand_in) == 0) {
+        stand_in->task.id = task->id;
+        PyErr_CheckSignals();
+        error = interp_take_error();
+        (void)thread_set_for_os_thread(self); /* the key is there, so it cannot fail */
+    }
+    PyErr_Clear();
+    Py_XDECREF(stand_in);
+    Py_DECREF(self);
+    handler_error = error;
+    listener = PyEval_SaveThread();
+    return error != NULL;
+}
+
+static int raise_later(void *exception)
+{
+    interp_put_error(exception);
+    return -1;
+}
+
+void thread_block_os(qt_task_t *task, qt_time_t deadline)
+{
+    /* Code that runs between two turns would hold up every thread of the run. */
+    if (this_run && qt_disarm(task, REFUSED))
+        return;
+    bool listens = handles_signals();
+    task->on_signal = listens ? run_handlers : NULL;
+    PyThreadState *state = PyEval_SaveThread();
+    if (listens)
+        listener = state;
+    qt_block_os_thread_(task, deadline, true);
+    PyEval_RestoreThread(state);
+    /* If the wait succeeded after all, its result has to be returned first. */
+    if (listens && handler_error && task->outcome != EINTR) {
+        if (Py_AddPendingCall(raise_later, handler_error) < 0)
+            Py_DECREF(handler_error);
+        handler_error = NULL;
+    }
+}
+
+/* Interruptions. The list is null exactly while there are none, and QT_CANCEL is set while there
+ * are some. */
+
+int thread_interrupt(Thread *thread, PyObject *exception)
+{
+    PyObject *spare = PyList_New(0); /* first, since it may run the collector */
+    if (!spare)
+        return -1;
+    int status = PyList_Append(thread->interrupts ? thread->interrupts : spare, exception);
+    if (status == 0 && !thread->interrupts)
+        thread->interrupts = Py_NewRef(spare);
+    if (status == 0)
+        qt_cancel_(&thread->task);
+    Py_DECREF(spare);
+    return status;
+}
+
+static PyObject *take_interrupt(Thread *thread, Py_ssize_t index)
+{
+    PyObject *exception = Py_NewRef(PyList_GET_ITEM(thread->interrupts, index));
+    if (PyList_GET_SIZE(thread->interrupts) == 1) {
+        Py_CLEAR(thread->interrupts);
+        qt_forget_cancel_(&thread->task);
+    } else {
+        if (PyList_SetSlice(thread->interrupts, index, index + 1, NULL) < 0)
+            PyErr_Clear();
+        atomic_fetch_or(&thread->task.requests, QT_CANCEL);
+    }
+    return exception;
+}
+
+void thread_withdraw(Thread *thread, PyObject *exception)
+{
+    for (Py_ssize_t i = 0; thread->interrupts && i < PyList_GET_SIZE(thread->interrupts); i++) {
+        if (PyList_GET_ITEM(thread->interrupts, i) == exception) {
+            Py_DECREF(take_interrupt(thread, i));
+            return;
+        }
+    }
+}
+
+/* Steals `exception`. As a raise statement does, it chains the one being handled. */
+static int raise_instance(PyObject *exception)
+{
+    if (exception) {
+        PyErr_SetObject((PyObject *)Py_TYPE(exception), exception);
+        Py_DECREF(exception);
+    }
+    return -1;
+}
+
+static int raise_interrupt(Thread *self)
+{
+    return raise_instance(self->interrupts ? take_interrupt(self, 0)
+                                           : PyObject_CallNoArgs(Cancelled));
+}
+
+static int raise_expiry(Thread *self)
+{
+    return raise_instance(call_support("expire", "(O)", self));
+}
+
+int thread_raise_due(Thread *self)
+{
+    if (self->interrupts)
+        return raise_interrupt(self);
+    return qt_time_now() >= self->deadline ? raise_expiry(self) : 0;
+}
+
+/* Waits. */
+
+int deadline_from_seconds(PyObject *seconds, qt_time_t *deadline)
+{
+    double nanoseconds = seconds == Py_None ? INFINITY : ceil(PyFloat_AsDouble(seconds) * 1e9);
+    if (nanoseconds < 0 && PyErr_Occurred())
+        return -1;
+    if (isnan(nanoseconds)) {
+        PyErr_SetString(PyExc_ValueError, "a time in seconds cannot be NaN");
+        return -1;
+    }
+    *deadline = nanoseconds <= 0      ? QT_NOWAIT
+                : nanoseconds >= 9e18 ? QT_FOREVER
+                                      : qt_time_after((int64_t)nanoseconds);
+    return 0;
+}
+
+int wait_failed(const Wait *wait, int outcome)
+{
+    switch (outcome) {
+    case ETIMEDOUT:
+        return wait->scoped ? raise_expiry(wait->self) : 0;
+    case ECANCELED:
+        return raise_interrupt(wait->self);
+    case EINTR:
+        interp_put_error(handler_error);
+        handler_error = NULL;
+        break;
+    case REFUSED:
+        PyErr_SetString(PyExc_RuntimeError,
+                        "cannot block here: this code, perhaps a signal handler or a finalizer, is "
+                        "running between threads; spawn a thread to do it");
+        break;
+    case EDEADLK:
+        PyErr_SetString(PyExc_RuntimeError, "this thread already holds the lock for writing");
+        break;
+    default:
+        errno = outcome;
+        PyErr_SetFromErrno(PyExc_OSError);
+    }
+    return -1;
+}
+
+PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    Thread *self = thread_current();
+    if (unlikely(!self))
+        return NULL;
+    if (likely(self->kind == THREAD_HOSTED)) {
+        thread_yield(self);
+    } else {
+        PyThreadState *state = PyEval_SaveThread();
+        qt_obey_stop_(&self->task, true);
+        sched_yield();
+        PyEval_RestoreThread(state);
+    }
+    return thread_check(self) < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+PyObject *threads_sleep(PyObject *module, PyObject *seconds)
+{
+    double length = PyFloat_AsDouble(seconds);
+    qt_time_t deadline;
+    Wait wait;
+    if (length < 0)
+        return PyErr_Occurred() ? NULL
+                                : PyErr_Format(PyExc_ValueError, "cannot sleep for %R s", seconds);
+    if (length == 0)
+        return threads_yield_now(module, NULL);
+    if (deadline_from(seconds, &deadline) < 0 || wait_begin(&wait, deadline, NULL) < 0)
+        return NULL;
+    int outcome = qt_sleep_(wait.task, wait.deadline);
+    return wait_end(&wait, outcome ? outcome : ETIMEDOUT) < 0 ? NULL : Py_NewRef(Py_None);
+}

@@ -1,0 +1,74 @@
+"""The C scheduler on its own. Each program in tests/c/threads lists its tests at its end."""
+
+import re
+import signal
+import subprocess
+
+import pytest
+
+from tests.libqt.test_sanitizers import ASAN, TSAN, VALGRIND
+from tests.toolchain import HOST, INCLUDES, PROGRAMS, WARNINGS, Toolchain, need
+
+pytestmark = pytest.mark.once
+
+LAYERS = ("arch", "stack", "threads")
+OPTIMISED = Toolchain("clang", ("-O3", "-flto"))
+
+
+def cases(*programs):
+    for program in programs:
+        source = (PROGRAMS / "threads" / f"{program}.c").read_text()
+        for name in re.findall(r"TEST\((\w+),", source):
+            yield pytest.param(program, name, id=name)
+
+
+def check(toolchain, program, name, rounds=0):
+    built = toolchain.build(f"threads/{program}.c", layers=LAYERS)
+    done = toolchain.run(built, name, env={"ROUNDS": str(rounds)}, timeout=300)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("toolchain", [HOST, OPTIMISED], ids=str)
+@pytest.mark.parametrize(("program", "name"), list(cases("life", "blocking", "pool", "process")))
+def test_behaviour(toolchain, program, name):
+    check(toolchain, program, name)
+
+
+@pytest.mark.parametrize(("program", "name"), list(cases("stress")))
+def test_a_million_races(program, name):
+    check(HOST, program, name, rounds=1_000_000)
+
+
+@pytest.mark.parametrize("toolchain", [TSAN[1], ASAN[0]], ids=str)
+@pytest.mark.parametrize(("program", "name"), list(cases("life", "blocking", "pool", "stress")))
+def test_sanitizers_are_silent(toolchain, program, name):
+    check(toolchain, program, name, rounds=20_000)
+
+
+def test_a_million_races_under_thread_sanitizer():
+    check(TSAN[1], "stress", "wakes_race_with_the_switch", rounds=1_000_000)
+
+
+@pytest.mark.parametrize(
+    ("program", "name"),
+    [("life", "specific_data_is_per_thread"), ("stress", "no_message_is_lost_or_doubled")],
+)
+def test_valgrind_is_silent(program, name):
+    check(VALGRIND, program, name, rounds=500)
+
+
+@pytest.mark.parametrize(("guard", "death"), [("auto", signal.SIGSEGV), ("canary", signal.SIGABRT)])
+def test_an_overflow_names_its_thread(guard, death):
+    built = HOST.build("threads/overflow.c", layers=LAYERS)
+    done = HOST.run(built, env={"QUICKTHREADS_GUARD": guard})
+    assert done.returncode == -death
+    assert re.search("stack overflow in .*deep.*64 KiB", done.stderr)
+
+
+def test_cxx_threads_can_switch_inside_catch_blocks(tmp_path):
+    need("g++")
+    objects = [path for layer in LAYERS for path in HOST.objects(layer)]
+    source, program = PROGRAMS / "threads" / "catch.cpp", tmp_path / "catch"
+    command = ["g++", "-O2", "-pthread", *WARNINGS, *INCLUDES, "-o", program, source, *objects]
+    subprocess.run(command, check=True)
+    HOST.check(program)
