@@ -4,8 +4,10 @@ import sys
 
 if sys.implementation.name == "cpython":
     from qt._extension import replace_module
+    from qt._glue import keep_subinterpreters_off_fibers
 
     replace_module(__name__)
+    keep_subinterpreters_off_fibers(sys.modules[__name__].on_thread_stack)
 else:
     from qt import _pypy
 

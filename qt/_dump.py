@@ -1,6 +1,7 @@
 """qt.dump."""
 
 import sys
+import traceback
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
 
 def dump(file: "SupportsWrite[str] | None" = None) -> None:
     """Prints every fiber's name, state, stack use and traceback, by default to sys.stderr."""
-    import traceback  # here, since it would double the time that `import qt` takes
-
     running = {_core.current(): sys._getframe().f_back}
     threads: dict[int, list[str]] = {}
     for fiber in _core.fibers():

@@ -68,18 +68,18 @@ def fibers() -> Iterator[Thread]:
     if not symbol:
         return
     library = symbol.symtab.objfile
-    homes, last_home = (library.lookup_global_symbol(name) for name in ("homes", "last_home"))
-    assert homes and last_home and last_home.type
-    for home in members(homes.value(), last_home.type):
-        for head in home["fibers"], home["doomed"]:
-            for fiber in members(head, home["main"].type):
-                name = repr(python_string(fiber["name"])) if fiber["name"] else None
-                state = ("new", "running", "parked")[int(fiber["state"])]
-                thread = Thread(f"<Fiber {name or f'at {int(fiber):#x}'}>", state)
-                thread.sp = 0 if state == "running" else int(fiber["sp"])
-                if memory := fiber["stack"] or fiber["storage"]:
-                    thread.base, thread.size = int(memory["base"]), int(memory["size"])
-                yield thread
+    homes, home_get = (library.lookup_global_symbol(name) for name in ("homes", "home_get"))
+    assert homes and home_get and home_get.type
+    for home in members(homes.value(), home_get.type.target()):
+        for fiber in members(home["fibers"], home["main"].type):
+            name = repr(python_string(fiber["name"])) if fiber["name"] else None
+            sp, is_new = int(fiber["sp"]), str(fiber["state"]) == "FIBER_NEW"
+            state = "new" if is_new else "parked" if sp else "running"
+            thread = Thread(f"<Fiber {name or f'at {int(fiber):#x}'}>", state)
+            thread.sp = sp
+            if memory := fiber["stack"] or fiber["storage"]:
+                thread.base, thread.size = int(memory["base"]), int(memory["size"])
+            yield thread
 
 
 def slots_in_use() -> Iterator[gdb.Value]:

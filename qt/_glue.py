@@ -1,12 +1,17 @@
-"""The parts of qt._core that are better said in Python. The C code calls them by name."""
+"""The parts of qt._core that are better said in Python. The C code calls them by name.
+
+`import qt` loads this, so it imports cffi only for those who bring C code.
+"""
 
 import sys
-from types import BuiltinFunctionType
-from typing import Any
 
-from qt._clib import ffi, lib
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
 
-_WORD_BITS = 8 * ffi.sizeof("void *")
+_WORD_BITS = sys.maxsize.bit_length() + 1
+_BuiltinFunction = type(len)
 
 
 class FiberExit(BaseException):
@@ -43,20 +48,66 @@ def thread_name(ident: int) -> str | int:
     return ident
 
 
-def _address(value: Any) -> int:
-    return int(ffi.cast("uintptr_t", value))
+def keep_subinterpreters_off_fibers(on_thread_stack: "Callable[..., Any]") -> None:
+    """Has the standard library enter another interpreter on the OS thread's own stack.
+
+    Such a call makes a thread state, which CPython sets up for that stack wherever it is made.
+    """
+
+    def moved(function: "Any") -> "Callable[..., Any]":
+        def call(*args: object, **kwargs: object) -> object:
+            return on_thread_stack(function, *args, **kwargs)
+
+        call.__name__ = call.__qualname__ = function.__name__
+        call.__module__, call.__doc__ = function.__module__, function.__doc__
+        return call
+
+    try:
+        module = __import__(
+            "_interpreters" if sys.version_info >= (3, 13) else "_xxsubinterpreters"
+        )
+    except ImportError:
+        return
+    for name in (
+        "create",
+        "destroy",
+        "decref",
+        "exec",
+        "call",
+        "run_string",
+        "run_func",
+        "set___main___attrs",
+    ):
+        if hasattr(module, name):
+            setattr(module, name, moved(getattr(module, name)))
+
+
+def _cffi() -> "Any":
+    return sys.modules.get("qt._qt") or __import__("qt._clib", fromlist=["ffi"])
+
+
+def _address(value: object) -> int:
+    return int(_cffi().ffi.cast("uintptr_t", value))
+
+
+def _cdata_kind(value: object) -> str | None:
+    """What cffi calls the kind of a value's type, or None if the value is not one of cffi's."""
+    if "_cffi_backend" not in sys.modules:
+        return None
+    ffi = _cffi().ffi
+    if isinstance(value, _BuiltinFunction) and isinstance(value.__self__, type(_cffi().lib)):
+        return "function"
+    return ffi.typeof(value).kind if isinstance(value, ffi.CData) else None
 
 
 def function_address(function: object, role: str) -> int | None:
     """The address of a C function from cffi or ctypes, or None for a Python callable."""
-    ctypes = sys.modules.get("ctypes")
-    if (isinstance(function, ffi.CData) and ffi.typeof(function).kind == "function") or (
-        isinstance(function, BuiltinFunctionType) and isinstance(function.__self__, type(lib))
-    ):
+    ctypes, kind = sys.modules.get("ctypes"), _cdata_kind(function)
+    if kind == "function":
         address = _address(function)
     elif ctypes and isinstance(function, ctypes._CFuncPtr):
-        address = ctypes.cast(function, ctypes.c_void_p).value
-    elif callable(function) and not isinstance(function, ffi.CData):
+        address = _address(ctypes.cast(function, ctypes.c_void_p).value or 0)
+    elif callable(function) and not kind:
         return None
     else:
         raise TypeError(f"{role} must be callable or a C function pointer, not {function!r}")
@@ -72,7 +123,7 @@ def word(value: object) -> int:
         if not -(1 << _WORD_BITS - 1) <= value < 1 << _WORD_BITS:
             raise OverflowError(f"{value} does not fit in a machine word")
         return value
-    if isinstance(value, ffi.CData):
+    if _cdata_kind(value):
         return _address(value)
     if ctypes and isinstance(
         value, (ctypes.c_void_p, ctypes._Pointer, ctypes.Array, ctypes._CFuncPtr)
@@ -82,10 +133,10 @@ def word(value: object) -> int:
 
 
 def stack_pointer(value: object) -> int:
-    if isinstance(value, ffi.CData) and ffi.typeof(value).kind == "pointer":
+    if _cdata_kind(value) == "pointer":
         return _address(value)
     raise TypeError(f"sp must be a qt.SP or a cffi pointer, not {type(value).__name__}")
 
 
 def pointer(address: int) -> object:
-    return ffi.cast("void *", address)
+    return _cffi().ffi.cast("void *", address)

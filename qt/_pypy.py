@@ -7,7 +7,7 @@ on the stack that it started on. All that would move it is refused.
 import contextlib
 import operator
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NoReturn, Self
@@ -42,6 +42,15 @@ class Fiber:
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         _refuse("make a fiber")
+
+
+QT_STKALIGN: int = lib.QT_STKALIGN
+QT_STKBASE: int = lib.QT_STKBASE
+
+
+def on_thread_stack(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Python code is always there."""
+    return fn(*args, **kwargs)
 
 
 def current() -> NoReturn:

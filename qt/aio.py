@@ -6,14 +6,17 @@ task, so cancellation and timeouts need no special care, and an await that does 
 switch.
 """
 
-from collections.abc import Awaitable, Callable, Coroutine, Generator
+import sys
+from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Generator, Iterator
+from contextlib import AbstractAsyncContextManager
+from types import TracebackType
 from types import coroutine as _coroutine
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from qt._core import Fiber, current
 from qt._glue import SwitchError
 
-__all__ = ["await_", "run_sync"]
+__all__ = ["async_context", "async_iter", "await_", "run_sync"]
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -22,8 +25,9 @@ _T = TypeVar("_T")
 class _Step:
     """One turn of a run_sync: from the event loop into the fiber, and back."""
 
-    __slots__ = ("caller", "waiter")
+    __slots__ = ("caller", "task", "waiter")
     caller: Fiber  # the fiber that the event loop runs on
+    task: object  # asyncio's, or None under another loop
     waiter: Fiber | None  # the one that is parked in await_, if that is how the turn ended
 
     def end(self) -> Fiber:
@@ -34,6 +38,12 @@ class _Step:
 
 # By the fiber that run_sync made, and only in the middle of a turn.
 _steps: dict[Fiber, _Step] = {}
+
+
+def _current_task() -> object:
+    asyncio = sys.modules.get("asyncio")
+    loop = asyncio and asyncio._get_running_loop()
+    return asyncio.current_task(loop) if asyncio and loop else None
 
 
 async def run_sync(fn: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -50,12 +60,13 @@ def _drive(fiber: Fiber, args: Any, kwargs: Any) -> Generator[Any, Any, Any]:
     step.caller = current()
     try:
         while True:
-            step.waiter = None
+            step.waiter, step.task = None, _current_task()
             _steps[fiber] = step
             try:
                 value = resume(*args, **kwargs)
             finally:
                 del _steps[fiber]
+                step.task = None
             if fiber.dead:
                 return value
             kwargs = {}
@@ -107,7 +118,12 @@ def await_(awaitable: Awaitable[_T]) -> _T:
     Anywhere else it raises SwitchError, and closes `awaitable` if that is a coroutine.
     """
     try:
-        _find_step()
+        # An eager task takes its first step on its creator's fiber.
+        if _find_step().task is not _current_task():
+            raise SwitchError(
+                "await_() was called in another task than the one that called run_sync(): use "
+                "`await` here, or give this task a run_sync() of its own"
+            )
     except SwitchError:
         if isinstance(awaitable, Coroutine):
             awaitable.close()
@@ -127,3 +143,46 @@ def await_(awaitable: Awaitable[_T]) -> _T:
         return result
     finally:
         del value, awaitable  # an exception's traceback has this frame
+
+
+def _special(instance: object, name: str, statement: str) -> Any:
+    """A special method, looked up on the type and bound, as a statement does it."""
+    for base in type(instance).__mro__:
+        if name in vars(base):
+            method = vars(base)[name]
+            bind = getattr(type(method), "__get__", None)
+            return bind(method, instance, type(instance)) if bind else method
+    raise TypeError(f"`{statement}` needs {name}, which {type(instance).__name__} does not have")
+
+
+class async_context(Generic[_T]):
+    """`with async_context(manager)` is `async with manager`, for code called by run_sync."""
+
+    def __init__(self, manager: AbstractAsyncContextManager[_T, Any], /) -> None:
+        self._enter = _special(manager, "__aenter__", "async with")
+        self._exit = _special(manager, "__aexit__", "async with")
+
+    def __enter__(self) -> _T:
+        value: _T = await_(self._enter())
+        return value
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> Any:
+        return await_(self._exit(kind, error, traceback))
+
+
+class async_iter(Iterator[_T]):
+    """`for item in async_iter(iterable)` is `async for`, for code called by run_sync."""
+
+    def __init__(self, iterable: AsyncIterable[_T], /) -> None:
+        self._iterator = aiter(iterable)
+
+    def __next__(self) -> _T:
+        try:
+            return await_(anext(self._iterator))
+        except StopAsyncIteration:
+            raise StopIteration from None

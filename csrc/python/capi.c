@@ -1,11 +1,11 @@
-/* The capsule that qt_python.h declares. */
-#include "python/core/fiber.h"
+#include "python/capi.h"
 
+#include "python/core/switch.h"
 #include "qt_python.h"
 
-_Static_assert((int)QT_FIBER_NEW == FIBER_NEW && (int)QT_FIBER_RUNNING == FIBER_RUNNING &&
-                   (int)QT_FIBER_PARKED == FIBER_PARKED && (int)QT_FIBER_DEAD == FIBER_DEAD,
-               "the states are passed on as they are");
+_Static_assert(QT_FIBER_NEW == 0 && QT_FIBER_RUNNING == 1 && QT_FIBER_PARKED == 2 &&
+                   QT_FIBER_DEAD == 3,
+               "as fiber_public_state has them");
 
 static Fiber *as_fiber(PyObject *object)
 {
@@ -66,7 +66,7 @@ static int close_fiber(PyObject *fiber)
 
 static int state(PyObject *fiber)
 {
-    return as_fiber(fiber) ? Py_MIN(((Fiber *)fiber)->state, FIBER_DEAD) : -1;
+    return as_fiber(fiber) ? fiber_public_state((Fiber *)fiber) : -1;
 }
 
 static PyObject *get_parent(PyObject *object)

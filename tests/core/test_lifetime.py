@@ -161,21 +161,21 @@ def test_fiber_that_ignores_being_dropped_is_reported_and_kept():
     assert survivor.switch(4) == 4
 
 
-def test_fiber_resurrected_before_it_starts_is_kept_until_it_ends():
-    saved = []
+def test_fiber_resurrected_before_it_starts_still_unwinds_when_dropped():
+    saved, log = [], []
 
     class Saver:
         def __del__(self):
             saved.append(self.fiber)
 
     saver = Saver()
-    saver.cycle, saver.fiber = saver, qt.Fiber(pause, name="revived")
+    saver.cycle, saver.fiber = saver, qt.Fiber(logging_exit)
     del saver
     gc.collect()
-    saved.pop().switch()
-    gc.collect()
-    (fiber,) = (fiber for fiber in qt.fibers() if fiber.name == "revived")
-    assert fiber.switch(1) == 1
+    saved[0].switch(log)
+    assert log == []
+    saved.clear()
+    assert len(log) == 1
 
 
 def test_exiting_thread_unwinds_and_frees_its_fibers():

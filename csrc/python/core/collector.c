@@ -1,46 +1,203 @@
+/* Finding the parked fibers that only garbage refers to.
+ *
+ * Such a fiber has yet to run its `finally` blocks, so the collector must find it and then touch
+ * nothing that it can reach: no finalizer may run there, and no weak reference may be cleared.
+ * CPython does just that for an object whose type has the legacy tp_del. It spares all that the
+ * object reaches, and puts it in gc.garbage. So a fiber that has started shows the collector only
+ * such an object, its Contents, which shows the rest. A callback takes these out of gc.garbage when
+ * the pass is over, and has their fibers unwound.
+ *
+ * A fiber with no Contents shows nothing, so a missed callback can leak but cannot crash. */
 #include "python/core/collector.h"
 
-#include "python/ops/native.h"
+#include "python/core/calls.h"
+#include "python/core/seal.h"
 
-static const void *collecting; /* a fiber; only ever compared */
-static bool informed;          /* false until a callback: a pass may have begun before we watched */
+typedef struct {
+    PyObject_HEAD
+    Fiber *fiber; /* which owns this, and the references that this shows; null once it has ended */
+} Contents;
+
+static int contents_traverse(Contents *self, visitproc visit, void *arg)
+{
+    Fiber *fiber = self->fiber;
+    int status = fiber ? fiber_traverse_fields(fiber, visit, arg) : 0;
+    if (status == 0 && fiber && fiber_is_readable(fiber))
+        status = interp_traverse(&fiber->interp, visit, arg);
+    return status;
+}
+
+static void contents_dealloc(PyObject *self)
+{
+    PyObject_GC_UnTrack(self);
+    PyObject_GC_Del(self);
+}
+
+static void never_called(PyObject *Py_UNUSED(self))
+{
+}
+
+static PyTypeObject Contents_Type = {
+    .ob_base = TYPE_HEAD,
+    .tp_name = "qt._core.Contents",
+    .tp_doc = PyDoc_STR("What a fiber that has started refers to."),
+    .tp_basicsize = sizeof(Contents),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_DISALLOW_INSTANTIATION,
+    .tp_traverse = (traverseproc)contents_traverse,
+    .tp_dealloc = contents_dealloc,
+    .tp_del = never_called,
+};
+
+void collector_show(Fiber *fiber)
+{
+    if (fiber->contents)
+        return;
+    PyObject *type, *value, *traceback;
+    PyErr_Fetch(&type, &value, &traceback);
+    int enabled = PyGC_Disable();
+    Contents *self = PyObject_GC_New(Contents, &Contents_Type);
+    if (enabled)
+        PyGC_Enable();
+    PyErr_Restore(type, value, traceback);
+    if (self) {
+        self->fiber = fiber;
+        fiber->contents = (PyObject *)self;
+        PyObject_GC_Track(self);
+    }
+}
+
+void collector_forget(Fiber *fiber)
+{
+    if (fiber->contents)
+        ((Contents *)fiber->contents)->fiber = NULL;
+}
+
+/* Where the pass is. There is at most one in the process. */
+
+static struct {
+    enum { UNANNOUNCED, RUNNING, OVER } phase; /* OVER while our last callback is */
+    const PyThreadState *ts;                   /* these two are only ever compared */
+    const Fiber *fiber;                        /* null if the thread had no home */
+    bool in_allocation;
+} pass;
+
+static bool began_on(const Fiber *fiber)
+{
+    return pass.ts == fiber->home->ts && (pass.fiber ? fiber == pass.fiber : !fiber->kind);
+}
 
 bool collector_is_on(const Fiber *fiber)
 {
-    if (!informed && interp_is_collecting())
-        return true;
-    return fiber == collecting || interp_is_finalizing(); /* whose passes are not announced */
+    return interp_is_collecting() &&
+           (pass.phase == UNANNOUNCED || (pass.phase == RUNNING && began_on(fiber)));
 }
 
-static PyObject *note_pass(PyObject *Py_UNUSED(self), PyObject *args)
+bool collector_is_in(const Home *home)
 {
-    const char *phase;
-    PyObject *info;
-    Home *home = home_get();
-    if (!home || !PyArg_ParseTuple(args, "sO!", &phase, &PyDict_Type, &info))
-        return NULL;
-    bool starting = strcmp(phase, "start") == 0;
-    informed = true;
-    collecting = starting ? home->current : NULL;
+    return pass.phase == RUNNING && pass.ts == home->ts && interp_is_collecting();
+}
 
-    PyObject *generation = PyDict_GetItemString(info, "generation");
-    if (starting && generation && PyLong_CheckExact(generation) && PyLong_AsLong(generation) == 2)
-        native_sweep();
+bool collector_waits_for(const Fiber *fiber)
+{
+    return interp_is_collecting() && (pass.phase == UNANNOUNCED || began_on(fiber));
+}
+
+/* The callbacks. */
+
+static PyObject *garbage, *callbacks; /* the gc module's lists */
+static PyObject *callback, *last_callback;
+
+/* From the youngest to the oldest, so that the oldest unwinds first. It is the likelier owner. */
+static void doom_garbage(void)
+{
+    for (Py_ssize_t i = PyList_GET_SIZE(garbage); i--;) {
+        PyObject *item = i < PyList_GET_SIZE(garbage) ? PyList_GET_ITEM(garbage, i) : Py_None;
+        if (!Py_IS_TYPE(item, &Contents_Type))
+            continue;
+        if (((Contents *)item)->fiber)
+            fiber_doom(((Contents *)item)->fiber);
+        if (PyList_SetSlice(garbage, i, i + 1, NULL) < 0)
+            PyErr_Clear();
+    }
+}
+
+/* The allocation that a pass has interrupted may be that of a frame object, for one of these. */
+static bool may_be_walking_frames(const Home *home)
+{
+    for (const Fiber *fiber = home->doomed; fiber; fiber = fiber->next_doomed)
+        if (fiber_is_readable(fiber) && interp_frames_are_shared(&fiber->interp))
+            return true;
+    return false;
+}
+
+static void end_pass(void)
+{
+    Home *home = home_if_any();
+    pass.phase = OVER;
+    if (home && home->doomed && !(pass.in_allocation && may_be_walking_frames(home)))
+        home_reap(home);
+    orphans_reap();
+    pass.phase = UNANNOUNCED;
+}
+
+static PyObject *on_last_callback(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args))
+{
+    Py_ssize_t index = PySequence_Index(callbacks, last_callback);
+    if (index < 0 || PySequence_DelItem(callbacks, index) < 0)
+        PyErr_Clear();
+    end_pass();
     Py_RETURN_NONE;
 }
 
-int collector_watch(void)
+static long number_in(PyObject *info, const char *key)
 {
-    static PyMethodDef definition = {"qt_note_pass", note_pass, METH_VARARGS, NULL};
-    static bool watching;
-    if (watching)
-        return 0;
-    PyObject *gc = PyImport_ImportModule("gc");
-    PyObject *callbacks = gc ? PyObject_GetAttrString(gc, "callbacks") : NULL;
-    PyObject *callback = callbacks ? PyCFunction_New(&definition, NULL) : NULL;
-    watching = callback && PyList_Append(callbacks, callback) == 0;
-    Py_XDECREF(callback);
-    Py_XDECREF(callbacks);
-    Py_XDECREF(gc);
-    return watching ? 0 : -1;
+    PyObject *number = PyDict_GetItemString(info, key);
+    int overflow;
+    return number && PyLong_CheckExact(number) ? PyLong_AsLongAndOverflow(number, &overflow) : 0;
+}
+
+static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    const char *phase;
+    PyObject *info;
+    if (!PyArg_ParseTuple(args, "sO!", &phase, &PyDict_Type, &info))
+        return NULL;
+    Home *home = home_if_any();
+    if (strcmp(phase, "start") == 0) {
+        pass.phase = RUNNING;
+        pass.ts = PyThreadState_Get();
+        pass.fiber = home ? home->current : NULL;
+        pass.in_allocation = interp_pass_is_in_allocation();
+        if (number_in(info, "generation") == 2) {
+            homes_sweep();
+            if (fiber_hooks.tidy)
+                fiber_hooks.tidy();
+        }
+        Py_RETURN_NONE;
+    }
+    if (PyList_GET_SIZE(garbage) && number_in(info, "uncollectable"))
+        doom_garbage();
+
+    /* Other callbacks should see the pass end before a fiber runs. */
+    Py_ssize_t count = PyList_GET_SIZE(callbacks);
+    bool are_last = !count || PyList_GET_ITEM(callbacks, count - 1) == callback;
+    if (are_last || !(home && home->doomed) || PyList_Append(callbacks, last_callback) < 0) {
+        PyErr_Clear();
+        end_pass();
+    }
+    Py_RETURN_NONE;
+}
+
+int collector_init(void)
+{
+    static PyMethodDef definitions[] = {
+        {"qt_on_pass", on_pass, METH_VARARGS, NULL},
+        {"qt_after_pass", on_last_callback, METH_VARARGS, NULL},
+    };
+    garbage = Py_NewRef(interp_garbage());
+    callbacks = Py_NewRef(interp_collector_callbacks());
+    if (PyType_Ready(&Contents_Type) < 0 || !(callback = PyCFunction_New(&definitions[0], NULL)) ||
+        !(last_callback = PyCFunction_New(&definitions[1], NULL)))
+        return -1;
+    return PyList_Append(callbacks, callback);
 }

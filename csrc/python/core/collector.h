@@ -1,14 +1,23 @@
-/* Notices the cycle collector's passes, through gc.callbacks. */
+/* Fibers and the cycle collector. */
 #ifndef QT_PYTHON_COLLECTOR_H
 #define QT_PYTHON_COLLECTOR_H
 
 #include "python/core/fiber.h"
 
-/* Starts watching. Programs that seal no stack and have no C thread never pay for it. */
-int collector_watch(void);
+int collector_init(void);
 
-/* Whether `fiber` may be in the middle of a pass. The collector's list heads are then on its stack,
- * and other fibers write to them whenever they free an object that is listed. */
+/* Gives a fiber that has frames its `contents`, if there is memory. Runs no Python code. */
+void collector_show(Fiber *fiber);
+
+/* Makes its `contents`, if any, show nothing from now on. */
+void collector_forget(Fiber *fiber);
+
+/* Whether `fiber`, or any fiber of `home`, may be in the middle of a pass. The collector's list
+ * heads are then on its stack, and other fibers write to them whenever they free an object. */
 bool collector_is_on(const Fiber *fiber);
+bool collector_is_in(const Home *home);
+
+/* Whether there can be no further pass until `fiber` goes on. */
+bool collector_waits_for(const Fiber *fiber);
 
 #endif

@@ -2,8 +2,10 @@
 #include "python/core/fiber.h"
 
 #include "python/core/calls.h"
+#include "python/core/collector.h"
 #include "python/core/seal.h"
 #include "python/core/stack.h"
+#include "python/core/switch.h"
 
 PyObject *FiberExit, *SwitchError;
 
@@ -18,54 +20,43 @@ static PyObject *call_function(Fiber *self, PyObject *value)
                                (size_t)PyTuple_GET_SIZE(self->args), NULL);
 }
 
-const fiber_kind_t fiber_plain_kind = {.run = call_function};
+const fiber_kind_t fiber_plain_kind = {.run = call_function, .collectable = true};
 
 /* Creation. */
 
-static Fiber *allocate(Home *home)
+static Fiber *allocate(Home *home, const fiber_kind_t *kind)
 {
     Fiber *self = PyObject_GC_New(Fiber, &Fiber_Type);
-    if (!self)
-        return NULL;
-    memset(&self->home, 0, sizeof *self - offsetof(Fiber, home));
-    self->home = home;
-    home->users++;
-    qt_list_push_back(&home->fibers, &self->link);
-    PyObject_GC_Track(self);
+    if (self) {
+        fiber_init(self, home, kind);
+        PyObject_GC_Track(self);
+    }
     return self;
 }
 
 Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent)
 {
-    Fiber *self = allocate(parent->home);
-    if (self) {
-        self->kind = kind;
-        self->function = Py_XNewRef(function);
-        fiber_reparent(self, parent);
+    fiber_hold(parent); /* first, since the allocation may run finalizers */
+    Fiber *self = allocate(parent->home, kind);
+    if (!self) {
+        fiber_release(parent);
+        return NULL;
     }
+    self->function = Py_XNewRef(function);
+    self->parent = parent;
     return self;
-}
-
-void fiber_reparent(Fiber *fiber, Fiber *parent)
-{
-    Fiber *old = fiber->parent;
-    PyObject *old_face = fiber->parent_face;
-    fiber->parent = (Fiber *)Py_NewRef(parent);
-    fiber->parent_face = Py_XNewRef(fiber_face(parent));
-    Py_XDECREF(old_face);
-    Py_XDECREF(old);
 }
 
 Fiber *fiber_new_main(Home *home)
 {
     PyObject *name = PyUnicode_FromString("main");
-    Fiber *self = name ? allocate(home) : NULL;
+    Fiber *self = name ? allocate(home, NULL) : NULL;
     if (!self) {
         Py_XDECREF(name);
         return NULL;
     }
     self->name = name;
-    self->state = FIBER_RUNNING;
+    fiber_enlist(self);
     return self;
 }
 
@@ -117,6 +108,7 @@ static PyObject *fiber_vectorcall(PyObject *Py_UNUSED(type), PyObject *const *ar
     if (!self)
         return NULL;
     self->stack_size = stack_size;
+    fiber_enlist(self);
     if ((given[NAME] && set_name(self, given[NAME], NULL) < 0) ||
         (given[PARENT] && given[PARENT] != Py_None &&
          fiber_set_parent(self, given[PARENT], NULL) < 0) ||
@@ -130,25 +122,30 @@ static PyObject *fiber_tp_new(PyTypeObject *type, PyObject *args, PyObject *kwar
     return PyVectorcall_Call((PyObject *)type, args, kwargs);
 }
 
-/* Collection. A parked fiber never gets as far as being cleared or freed: its finalizer either ends
- * it or pins it. */
+/* Collection. */
 
-static int fiber_traverse(Fiber *self, visitproc visit, void *arg)
+int fiber_traverse_fields(Fiber *self, visitproc visit, void *arg)
 {
     Py_VISIT(self->function);
     Py_VISIT(self->args);
     Py_VISIT(self->kwargs);
     Py_VISIT(self->first_value);
     Py_VISIT(self->data);
-    Py_VISIT(self->parent);
-    Py_VISIT(self->parent_face);
-    Py_VISIT(self->closer);
+    Py_VISIT(self->attached);
     Py_VISIT(self->interp.context);
-    if (self->owns_face)
-        Py_VISIT(self->face);
-    if (!self->kind || fiber_unwinds_itself(self) || !fiber_is_readable(self))
-        return 0;
-    return interp_traverse(&self->interp, visit, arg);
+    Py_VISIT(self->parent ? self->parent->handle : NULL);
+    Py_VISIT(self->closer ? self->closer->handle : NULL);
+    return 0;
+}
+
+/* At shutdown no callback would take the contents out of gc.garbage. */
+static int fiber_traverse(Fiber *self, visitproc visit, void *arg)
+{
+    if (self->state == FIBER_NEW || self->state == FIBER_DEAD)
+        return fiber_traverse_fields(self, visit, arg);
+    if (self->contents && !interp_is_finalizing())
+        Py_VISIT(self->contents);
+    return 0;
 }
 
 static int fiber_clear(Fiber *self)
@@ -165,35 +162,82 @@ static int fiber_clear(Fiber *self)
 
 static void fiber_dealloc(Fiber *self)
 {
-    if (self->state == FIBER_PARKED && PyObject_CallFinalizerFromDealloc((PyObject *)self) < 0)
+    if (self->state != FIBER_DEAD && fiber_survives_drop(self))
         return;
-    assert(self->state != FIBER_PARKED && self->state != FIBER_RUNNING);
     PyObject_GC_UnTrack(self);
-    if (self->state == FIBER_NEW) /* off the lists before any code can run and look there */
+    if (self->state == FIBER_NEW) /* off the list before any code can run and look there */
         fiber_retire(self, FIBER_DEAD);
+    /* A chain of parents can be any length. */
+    Py_TRASHCAN_BEGIN(self, fiber_dealloc);
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
+    if (unlikely(self->state == FIBER_LOST)) { /* what its frames may borrow stays, as they do */
+        if (self->storage) {
+            self->storage->tenant = NULL;
+            self->storage->lost = true;
+        }
+        fiber_let_go(self);
+    }
     fiber_clear(self);
+    Py_XDECREF(self->contents);
     Py_XDECREF(self->name);
-    Py_XDECREF(self->parent_face);
     home_release(self->home);
-
-    /* A chain of parents can be any length, so free it in a loop, not by recursion. */
     Fiber *parent = self->parent;
     PyObject_GC_Del(self);
-    while (parent && Py_REFCNT(parent) == 1) {
-        Fiber *child = parent;
-        PyObject_CallFinalizer((PyObject *)child);
-        if (Py_REFCNT(child) > 1)
-            break;
-        parent = child->parent;
-        child->parent = NULL;
-        Py_DECREF(child);
-    }
-    Py_XDECREF(parent);
+    fiber_release(parent);
+    Py_TRASHCAN_END;
 }
 
 /* Methods. */
+
+/* Gets a new qt.Fiber ready, and stores the arguments for its function. */
+static int ready_with_arguments(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
+                                PyObject *kwnames)
+{
+    PyObject *positional, *keywords;
+    if (pack_arguments(args, nargs, kwnames, &positional, &keywords) < 0)
+        return -1;
+    int status = fiber_ready_with_care(self);
+    if (status == 0 && self->state != FIBER_NEW) {
+        PyErr_Format(SwitchError, "cannot start %R: a finalizer has just started it", self);
+        status = -1;
+    }
+    if (status < 0) {
+        Py_DECREF(positional);
+        Py_XDECREF(keywords);
+        return -1;
+    }
+    self->args = positional;
+    self->kwargs = keywords;
+    return 0;
+}
+
+static __attribute__((noinline)) int ready_for_method(Fiber *self, PyObject *const *args,
+                                                      Py_ssize_t nargs, PyObject *kwnames)
+{
+    if (self->state == FIBER_NEW && self->kind == &fiber_plain_kind)
+        return ready_with_arguments(self, args, nargs, kwnames);
+    if (fiber_ready_with_care(self) < 0)
+        return -1;
+    if (nargs <= 1 && !(kwnames && PyTuple_GET_SIZE(kwnames)))
+        return 0;
+    PyErr_Format(PyExc_TypeError,
+                 "%R has started, so switch() takes one value at most, by position", self);
+    return -1;
+}
+
+PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
+                              PyObject *kwnames)
+{
+    if (unlikely(nargs > 1 || kwnames || !fiber_is_plain_switch(self))) {
+        if (ready_for_method(self, args, nargs, kwnames) < 0)
+            return NULL;
+        if (fiber_is_running(self))
+            return Py_NewRef(nargs ? args[0] : Py_None);
+    }
+    interp_call_t call = {kwnames ? NULL : METHOD(fiber_switch_method), args, nargs};
+    return fiber_resume_from(call, fiber_hold(self), Py_NewRef(nargs ? args[0] : Py_None));
+}
 
 static PyObject *fiber_throw(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
                              PyObject *kwnames)
@@ -211,7 +255,8 @@ static PyObject *fiber_throw(Fiber *self, PyObject *const *args, Py_ssize_t narg
                      Py_TYPE(exception)->tp_name);
     } else if (fiber_ready(self) == 0) {
         interp_put_error(exception);
-        return fiber_resume((Fiber *)Py_NewRef(self), NULL, kwnames ? NULL : args, nargs);
+        interp_call_t call = {kwnames ? NULL : METHOD(fiber_throw), args, nargs};
+        return fiber_is_running(self) ? NULL : fiber_resume_from(call, fiber_hold(self), NULL);
     }
     Py_DECREF(exception);
     return NULL;
@@ -266,7 +311,7 @@ int fiber_set_parent(Fiber *self, PyObject *object, void *Py_UNUSED(closure))
                      problem);
         return -1;
     }
-    fiber_reparent(self, parent);
+    fiber_replace(&self->parent, fiber_hold(parent));
     return 0;
 }
 
@@ -275,21 +320,25 @@ static PyObject *get_dead(Fiber *self, void *Py_UNUSED(closure))
     return PyBool_FromLong(fiber_has_ended(self));
 }
 
+int fiber_public_state(const Fiber *fiber)
+{
+    return fiber->state == FIBER_NEW ? 0 : fiber_has_ended(fiber) ? 3 : fiber->sp ? 2 : 1;
+}
+
 static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
 {
     static const char *const names[] = {"new", "running", "parked", "dead"};
-    return PyUnicode_InternFromString(names[Py_MIN(self->state, FIBER_DEAD)]);
+    return PyUnicode_InternFromString(names[fiber_public_state(self)]);
 }
 
 PyObject *fiber_get_frame(Fiber *self, void *Py_UNUSED(closure))
 {
-    bool readable = fiber_is_readable(self) || self->intact;
-    return readable ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
+    return fiber_is_readable(self) ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
 }
 
 static int check_context_access(Fiber *self)
 {
-    if (self->state != FIBER_RUNNING || home_is_here(self->home))
+    if (!fiber_is_running(self) || home_is_here(self->home))
         return 0;
     PyErr_Format(PyExc_ValueError, "the context of %R is in use: it is running on another thread",
                  self);
@@ -300,8 +349,7 @@ PyObject *fiber_get_context(Fiber *self, void *Py_UNUSED(closure))
 {
     if (check_context_access(self) < 0)
         return NULL;
-    return or_none(self->state == FIBER_RUNNING ? interp_context(self->home->ts)
-                                                : self->interp.context);
+    return or_none(fiber_is_running(self) ? interp_context(self->home->ts) : self->interp.context);
 }
 
 int fiber_set_context(Fiber *self, PyObject *context, void *Py_UNUSED(closure))
@@ -313,7 +361,7 @@ int fiber_set_context(Fiber *self, PyObject *context, void *Py_UNUSED(closure))
     if (check_context_access(self) < 0)
         return -1;
     context = context == Py_None ? NULL : Py_NewRef(context);
-    if (self->state == FIBER_RUNNING)
+    if (fiber_is_running(self))
         interp_set_context(self->home->ts, context);
     else
         Py_XSETREF(self->interp.context, context);
@@ -343,7 +391,7 @@ static PyObject *get_stack(Fiber *self, void *Py_UNUSED(closure))
 
 static PyObject *get_sp(Fiber *self, void *Py_UNUSED(closure))
 {
-    return self->state == FIBER_PARKED ? PyLong_FromVoidPtr(self->sp) : Py_NewRef(Py_None);
+    return fiber_is_parked(self) ? PyLong_FromVoidPtr(self->sp) : Py_NewRef(Py_None);
 }
 
 static PyMethodDef fiber_methods[] = {
@@ -390,7 +438,7 @@ PyTypeObject Fiber_Type = {
     .tp_vectorcall = fiber_vectorcall,
     .tp_traverse = (traverseproc)fiber_traverse,
     .tp_clear = (inquiry)fiber_clear,
-    .tp_finalize = fiber_finalize,
+    .tp_finalize = (destructor)fiber_doom,
     .tp_dealloc = (destructor)fiber_dealloc,
     .tp_repr = (reprfunc)fiber_repr,
     .tp_methods = fiber_methods,

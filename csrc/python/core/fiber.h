@@ -1,11 +1,21 @@
 /* Fibers: the one way to switch between Python frames.
  *
  * Everything that runs Python code on a stack of its own is a Fiber, and so is each OS thread's
- * original stack. What differs between qt.Fiber, QT_* threads and the layers above is a
- * fiber_kind_t. Any parked fiber can be resumed by any other on its OS thread, through any of those
- * APIs, so code that parks one must be ready for a wake-up that it did not arrange.
+ * original stack. Any parked fiber can be resumed by any other on its OS thread, through any API,
+ * so code that parks one must be ready for a wake-up that it did not arrange.
  *
- * All of this needs the GIL. A "value" is a new reference, or null with an exception set. */
+ *   life.c          the states of a fiber, and every change between them
+ *   collector.c     finding the parked fibers that only garbage refers to
+ *   switch.h, .c    the switch, and a fiber's own stack from start to end
+ *   home.c          what the fibers of one OS thread share
+ *   fiber.c         the qt.Fiber type
+ *   stack.c, seal.c, report.c, thread_stack.c   the memory that fibers run on
+ *
+ * The core names no layer that stands on it. A layer attaches through its fiber_kind_t, or through
+ * a hook behind a CARE_* bit.
+ *
+ * All of this needs the GIL. Only a home's own OS thread runs its fibers, and the others hand it
+ * work through one list, `doomed`. A "value" is a new reference, or null with an exception set. */
 #ifndef QT_PYTHON_FIBER_H
 #define QT_PYTHON_FIBER_H
 
@@ -18,13 +28,19 @@ typedef struct Fiber Fiber;
 typedef struct Home Home;
 typedef struct Stack Stack;
 
-typedef enum {
+/* life.c draws the transitions. A fiber in the first group is running or parked. */
+typedef enum __attribute__((packed)) {
+    FIBER_LIVE,    /* its users hold it */
+    FIBER_DROPPED, /* its last reference went, and a list holds it until it can be unwound */
+    FIBER_DOOMED,  /* the same, but it is to be unwound whoever else refers to it */
+    FIBER_KEPT,    /* it refused to unwind, and holds itself until it ends */
+
     FIBER_NEW,
-    FIBER_RUNNING,
-    FIBER_PARKED,
+
     FIBER_DEAD,
-    FIBER_LOST,   /* it outlived its OS thread without unwinding; its stack is never freed */
-    FIBER_BROKEN, /* its seal failed; its stack is never freed, run or read */
+    FIBER_ORPHANED, /* its OS thread has gone; its frames can be read, and go when it does */
+    FIBER_LOST,     /* its stack may be in use, or pointed into, and is never freed */
+    FIBER_BROKEN,   /* its seal failed; its stack is never freed, run or read */
 } fiber_state_t;
 
 /* Reasons for a switch to leave the fast path. The first group belongs to a fiber. */
@@ -32,13 +48,14 @@ enum {
     CARE_CANARY = 1 << 0,    /* its stack has no guard page */
     CARE_UNTRUSTED = 1 << 1, /* its stack is a buffer that Python code can write to */
     CARE_SEALED = 1 << 2,    /* `seal` is the checksum of its parked stack */
-    CARE_EXPOSED = 1 << 3,   /* C threads may have its sp */
+    CARE_UNSEEN = 1 << 3,    /* it is to get its `contents` when it first parks */
+    CARE_WATCHED = 1 << 4,   /* fiber_hooks.unwatch is due when it is resumed or ends */
 
-    CARE_CHECKING = 1 << 4, /* every stack is sealed when it parks */
-    CARE_DOOMED = 1 << 5,   /* fibers are waiting to be unwound */
-    CARE_HELPER = 1 << 6,   /* a helper is due or running, and nothing may switch */
-    CARE_NATIVE = 1 << 7,   /* a C thread is running, and `current` is the fiber that left */
-    CARE_TRACED = 1 << 8,   /* greenlet.settrace has set `tracer` */
+    CARE_CHECKING = 1 << 5, /* every stack is sealed when it parks */
+    CARE_DOOMED = 1 << 6,   /* fibers are waiting to be unwound */
+    CARE_BARRED = 1 << 7,   /* nothing may switch; see home_bar */
+    CARE_FENCED = 1 << 8,   /* control must stay within `fence`; see life.c */
+    CARE_TRACED = 1 << 9,   /* fiber_hooks.trace is due after each switch */
 };
 
 typedef struct {
@@ -47,25 +64,28 @@ typedef struct {
     PyObject *(*run)(Fiber *self, PyObject *value);
 
     /* Optional, and the last thing that the fiber does. May replace the value in *result. Returns a
-     * new reference to the fiber that gets it, or null for the default: `closer` if there is one,
-     * and else the parent. If that fiber cannot run, its nearest living ancestor does. */
+     * hold on the fiber that gets it, or null for the default: `closer` if there is one, and else
+     * the parent. If that fiber cannot run, its nearest living ancestor does. */
     Fiber *(*leave)(Fiber *self, PyObject **result);
 
-    /* Optional: takes the place of FiberExit for a parked fiber that nobody wants. Such a fiber is
-     * not unwound when its OS thread exits, and the collector does not look into its frames. */
-    void (*unwind)(Fiber *self);
+    /* Optional: takes the place of FiberExit for a parked fiber that nobody wants, and on which the
+     * caller has a hold. Returns whether to keep it, should it not have ended. Such a fiber may
+     * switch anywhere while it unwinds, and is not unwound when its OS thread exits. */
+    bool (*dismiss)(Fiber *self);
+
+    bool collectable;    /* a cycle through its parked frames is garbage */
+    bool shares_tracing; /* it is inside a trace function whenever its main fiber is */
 } fiber_kind_t;
 
 struct Fiber {
     PyObject_HEAD
     Home *home;
-    qt_t *sp;      /* valid while parked; in a new fiber, null until its first frame is built */
-    uint8_t state; /* a fiber_state_t */
-    uint8_t care;  /* CARE_* */
-    bool pinned;   /* it owns a reference to itself until it ends */
+    PyObject *handle; /* what users hold: itself, or an object that owns it; not a reference */
+    qt_t *sp;         /* null while it runs, and in a new fiber until its first frame is built */
+    fiber_state_t state;
+    uint8_t care; /* CARE_* */
     uint32_t seal;
-    void *ticket;   /* the SP object that may resume it; not a reference */
-    PyObject *face; /* its greenlet, or null; see fiber_face */
+    void *ticket; /* a layer's name for this one parking; cleared when it is resumed or ends */
     interp_fiber_t interp;
 
     const fiber_kind_t *kind; /* null for a main fiber */
@@ -74,16 +94,17 @@ struct Fiber {
     PyObject *kwargs;
     PyObject *first_value; /* what kind->run borrows */
     PyObject *data;        /* the kind's own; kept until the fiber object goes */
-    bool owns_face;        /* `face` is a reference, until the fiber ends */
-    bool intact;           /* it is lost, but its frames can be read, and fiber_discard may work */
+    PyObject *attached;    /* any layer's; kept until the fiber ends */
+    void *face;            /* any layer's object that stands for it; not a reference */
+    PyObject *watch;       /* with CARE_WATCHED: the watcher's own */
 
-    Fiber *parent; /* null only for a main fiber; in another home only past an unstarted greenlet */
-    PyObject *parent_face; /* keeps a parent that is a greenlet from being unwound */
-    Fiber *closer;         /* the fiber that is waiting in fiber_close for this one to end */
+    Fiber *parent;      /* a hold, or null for a main fiber; in another home only past a new one */
+    Fiber *closer;      /* a hold on the fiber that is waiting for this one to end, or null */
+    Fiber *next_doomed; /* while it is dropped or doomed */
+    PyObject *contents; /* null, or what the collector sees of it; see collector.c */
     PyObject *name;
-    PyObject *exposed; /* with CARE_EXPOSED: its key in home->exposed */
     PyObject *weakrefs;
-    qt_link_t link; /* until it ends: in home->fibers or home->doomed */
+    qt_link_t link; /* in home->fibers, from when it is tied to that home until it ends */
 
     size_t stack_size; /* what to allocate at the start; 0 for the default */
     qt_stack_t *stack; /* null before the start, after the end, and for a buffer */
@@ -91,11 +112,19 @@ struct Fiber {
     void *frames;      /* where its first Python frames are */
 };
 
+/* Code that runs in a home and is no fiber. Meanwhile `current` is the fiber that left for it. */
+typedef struct {
+    interp_fiber_t interp;
+    interp_root_t root;
+    PyObject *frames[2048];
+} visitor_t;
+
 /* What the fibers of one OS thread share. */
 struct Home {
     uint64_t id;     /* of the thread state, never reused; 0 once the thread has gone */
-    Fiber *current;  /* a reference to it, and one to its face */
+    Fiber *current;  /* a hold */
     unsigned care;   /* CARE_* */
+    int tracing;     /* for the main fiber and those that share its tracing */
     PyObject *value; /* in flight to the fiber being resumed */
     PyThreadState *ts;
     struct cxx_exceptions {
@@ -103,137 +132,137 @@ struct Home {
         unsigned uncaught;
     } * cxx; /* the C++ runtime's record of this thread's exceptions (Itanium C++ ABI, 2.2.2) */
 
-    Fiber *main;           /* a reference */
-    qt_link_t fibers;      /* those that have not ended, except for... */
-    qt_link_t doomed;      /* ...those that were dropped where they could not be unwound */
-    PyObject *exposed;     /* a dict from sp to fiber, or null */
-    PyObject *tracer;      /* with CARE_TRACED */
-    struct native *native; /* see native.c; null until a C thread runs */
+    Fiber *main; /* a reference */
+    qt_link_t fibers;
+    Fiber *doomed;      /* with CARE_DOOMED: a list of holds, the next to unwind first */
+    Fiber *fence;       /* with CARE_FENCED; not a reference */
+    const char *bar;    /* with CARE_BARRED: where it is that nothing may switch */
+    visitor_t *visitor; /* while one is running, and then the home is barred */
+    PyObject *tracer;   /* with CARE_TRACED: the tracing layer's own */
+    void *arrivals;     /* for the layer that sets fiber_hooks.arrive */
+
+    interp_watch_t *watch; /* for the thread's end */
     unsigned long ident;   /* as threading.get_ident */
+    unsigned forks;        /* how many there had been when it was opened */
     size_t users;          /* fibers that point here */
-    qt_link_t link;        /* in `homes`, until the thread goes */
+    qt_link_t link;        /* in `homes`, by falling id, until the thread goes */
 };
 
-/* home.c */
+/* A layer sets one of these before it gives cause to call it. */
+typedef struct {
+    /* A layer has barred the home and then switched. This is the first code to run on the fiber
+     * that lands. It lifts the bar, and returns the value for that fiber. `raw` is what QT_BLOCK
+     * returned there. */
+    PyObject *(*arrive)(Home *home, Fiber *previous, void *raw);
 
-extern qt_link_t homes;
-extern Home *last_home; /* never null */
-Home *home_find(PyThreadState *ts);
+    /* Steals the value that `target` was sent, and returns one. */
+    PyObject *(*trace)(Fiber *origin, Fiber *target, PyObject *value);
 
-/* The calling thread's home, made if need be. Null with an exception on failure. */
-static inline Home *home_get(void)
-{
-    PyThreadState *ts = PyThreadState_Get();
-    return likely(last_home->id == ts->id) ? last_home : home_find(ts);
-}
+    /* CARE_WATCHED has been cleared. Must run no Python code. */
+    void (*unwatch)(Fiber *fiber);
 
-static inline bool home_is_here(const Home *home)
-{
-    return home->id == PyThreadState_Get()->id;
-}
+    void (*tidy)(void);                     /* before a full collection */
+    void (*close)(Home *home, uint64_t id); /* for a home that has `arrivals` */
+} fiber_hooks_t;
 
-/* Whether a fiber of this home can be unwound right now. */
-static inline bool home_can_unwind(const Home *home)
-{
-    return home_is_here(home) && !(home->care & (CARE_HELPER | CARE_NATIVE));
-}
-
-/* Calls `visit` for each fiber in the process that has not ended, until it returns nonzero.
- * It must not run Python code or allocate an object that the collector tracks. */
-int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg);
-
-/* Unwinds the doomed fibers, if this is a place where we may switch. Keeps any exception. */
-void home_reap(Home *home);
-
-void home_release(Home *home);
-void home_init(void);
-
-/* fiber.c */
-
-extern PyTypeObject Fiber_Type;
-extern PyObject *FiberExit, *SwitchError;
-extern const fiber_kind_t fiber_plain_kind; /* qt.Fiber's: calls `function` */
-
-/* A new fiber with no stack yet and no contextvars. `function` may be null. */
-Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent);
-Fiber *fiber_new_main(Home *home);
-
-/* Sets the parent, with no checks. */
-void fiber_reparent(Fiber *fiber, Fiber *parent);
-
-/* Gives a new fiber of this OS thread a copy of the running fiber's contextvars. */
-int fiber_inherit_context(Fiber *fiber);
-
-/* Getters and setters, for other faces of a fiber. */
-PyObject *fiber_get_frame(Fiber *self, void *unused);
-PyObject *fiber_get_context(Fiber *self, void *unused);
-int fiber_set_context(Fiber *self, PyObject *context, void *unused);
-int fiber_set_parent(Fiber *self, PyObject *parent, void *unused);
+extern fiber_hooks_t fiber_hooks;
 
 static inline bool fiber_has_ended(const Fiber *fiber)
 {
     return fiber->state >= FIBER_DEAD;
 }
 
-static inline bool fiber_unwinds_itself(const Fiber *fiber)
+static inline bool fiber_is_running(const Fiber *fiber)
 {
-    return fiber->kind && fiber->kind->unwind;
+    return fiber->state < FIBER_NEW && !fiber->sp;
 }
 
-/* The fiber's greenlet, borrowed, or null. A greenlet owns its fiber, and one that is in the middle
- * of being freed is past saving, so the fiber goes on without it. */
-static inline PyObject *fiber_face(Fiber *fiber)
+static inline bool fiber_is_parked(const Fiber *fiber)
 {
-    if (fiber->face && unlikely(Py_REFCNT(fiber->face) == 0))
-        fiber->face = NULL;
-    return fiber->face;
+    return fiber->state < FIBER_NEW && fiber->sp;
 }
 
-/* switch.c */
-
-/* Whether fiber_resume may be called with no need for fiber_ready. */
-static inline bool fiber_is_plain_switch(const Fiber *target)
+/* A hold is a reference to a fiber's handle, and so keeps both alive. The caller must know that the
+ * fiber is. A handle that is being freed is past saving, and the fiber goes on without it. */
+static inline Fiber *fiber_hold(Fiber *fiber)
 {
-    const Home *home = target->home;
-    return target->state == FIBER_PARKED && home_is_here(home) &&
-           !(home->care | target->care | home->current->care);
+    if (unlikely(!interp_try_incref(fiber->handle)))
+        fiber->handle = Py_NewRef(fiber);
+    return fiber;
 }
 
-/* Parks the running fiber and resumes or starts `target`, whose own call returns `value`. Steals
- * the value, and returns the one that comes back. The caller keeps `target` alive. */
-PyObject *fiber_switch(Fiber *target, PyObject *value);
+/* The same for a fiber that was found through a list or a back pointer. Null if it is dying. */
+static inline Fiber *fiber_try_hold(Fiber *fiber)
+{
+    return Py_REFCNT(fiber) ? fiber_hold(fiber) : NULL;
+}
 
-/* fiber_switch in two steps. Once fiber_ready has returned 0, fiber_resume cannot be refused until
- * Python code runs. fiber_ready itself may run some, for a new fiber. fiber_resume steals `target`
- * too. `args` are those of the vectorcall that is parking, or null: they show the collector how
- * much of the caller's frame is in use. */
-int fiber_ready(Fiber *target);
-PyObject *fiber_resume(Fiber *target, PyObject *value, PyObject *const *args, Py_ssize_t nargs);
+/* Null is ignored. */
+static inline void fiber_release(Fiber *fiber)
+{
+    if (fiber)
+        Py_DECREF(fiber->handle);
+}
 
-/* The method Fiber.switch, which is here so that the switch is inlined in it. */
-PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
-                              PyObject *kwnames);
+/* Replaces the hold in *place with `hold`. Either may be null. */
+static inline void fiber_replace(Fiber **place, Fiber *hold)
+{
+    Fiber *old = *place;
+    *place = hold;
+    fiber_release(old);
+}
 
-/* Raises SwitchError if the running code may not switch at all. */
-int home_may_switch(Home *home);
+/* home.c */
 
-/* Builds a new fiber's first frame, allocating its stack if it has none. */
-int fiber_prepare(Fiber *fiber);
+extern qt_link_t homes;
 
-/* For native.c: like fiber_resume and the end of a fiber, but to a C thread. `arrive` runs there as
- * arrive(old, fiber, argument), and must call fiber_left first. */
-PyObject *fiber_park_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp);
-_Noreturn void fiber_end_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp);
-void fiber_left(Fiber *fiber, qt_t *old);
+/* The calling thread's home. home_get makes it if need be, and raises if it returns null. */
+Home *home_get(void);
+Home *home_if_any(void);
 
-/* `fiber` or its nearest ancestor that can take a result in `home`, ready to resume. Borrowed. */
-Fiber *fiber_heir(Home *home, Fiber *fiber, PyObject **result);
+static inline bool home_is_here(const Home *home)
+{
+    return home->id == PyThreadState_Get()->id;
+}
 
-/* capi.c */
+/* Has every switch raise "cannot switch inside `where`", or for null allows them again. */
+static inline void home_bar(Home *home, const char *where)
+{
+    home->bar = where;
+    home->care = where ? home->care | CARE_BARRED : home->care & ~CARE_BARRED;
+}
 
-int capi_add_to(PyObject *module);
+/* The interpreter state that is in the thread state. */
+static inline interp_fiber_t *home_running(Home *home)
+{
+    return home->visitor ? &home->visitor->interp : &home->current->interp;
+}
 
-/* close.c */
+/* Calls `visit` for each fiber in the process that has not ended, dying ones included, until it
+ * returns nonzero. It must not run Python code or allocate an object that the collector tracks. */
+int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg);
+
+/* Closes the homes whose thread state has gone without a word. */
+void homes_sweep(void);
+
+void home_release(Home *home);
+int homes_init(void);
+
+/* life.c */
+
+/* Fills in a fiber that has just been allocated. A null `kind` makes a main fiber, running. */
+void fiber_init(Fiber *fiber, Home *home, const fiber_kind_t *kind);
+
+/* On the fiber's own stack, before anything else. */
+void fiber_start(Fiber *fiber);
+
+/* Ends a fiber that is not running and that the caller holds, in `state`. Runs no Python code, and
+ * leaves the references that it no longer needs to fiber_let_go. */
+void fiber_retire(Fiber *fiber, fiber_state_t state);
+void fiber_let_go(Fiber *fiber);
+
+/* Gives up a parked fiber that others may point into for good. Runs no Python code. */
+void fiber_lose(Fiber *fiber);
 
 /* Raises `exception`, a class, in a parked fiber, and has control come back here when it ends.
  * Returns the value that comes back, which may be before the end. */
@@ -242,23 +271,74 @@ PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception);
 /* Fiber.close: 0 if the fiber has ended and raised nothing. */
 int fiber_close(Fiber *fiber);
 
-/* For a parked fiber that nobody wants. fiber_unwind closes it now, reports what goes wrong as
- * unraisable, and keeps any exception. fiber_doom leaves that to home_reap. fiber_finalize, the
- * tp_finalize, does whichever is possible. */
-void fiber_unwind(Fiber *fiber);
+/* For the destructor of a fiber's handle, before it touches anything. Unwinds the fiber if it is
+ * parked, or arranges to. If this returns true, the handle has references again and must stay. */
+bool fiber_survives_drop(Fiber *fiber);
+
+/* The collector has found that only garbage refers to the fiber. Runs no Python code. */
 void fiber_doom(Fiber *fiber);
-void fiber_finalize(PyObject *self);
 
-/* Frees the stack and the locals of an `intact` fiber without running it, unless a generator or a
- * frame object still points there. */
-void fiber_discard(Fiber *fiber);
+/* Unwinds the dropped and doomed fibers, if this is a safe point. Keeps any exception. */
+void home_reap(Home *home);
 
-/* Keeps a fiber alive until it ends. */
-void fiber_pin(Fiber *fiber);
+/* Frees the orphans that nobody wants, as far as nothing points into them. */
+void orphans_reap(void);
 
-/* Marks a fiber that is not running as ended, in `state`. Runs no Python code, and leaves the
- * references that it no longer needs to fiber_let_go. */
-void fiber_retire(Fiber *fiber, fiber_state_t state);
-void fiber_let_go(Fiber *fiber);
+/* For the end of a home: unwinds what can be, and returns whether there was any. Then, once it has
+ * no id, home_end_fibers ends the rest. Unless `frames_are_ours`, those are left as they are. */
+bool home_unwind_fibers(Home *home);
+void home_end_fibers(Home *home, bool frames_are_ours);
+
+/* With CARE_FENCED: whether control may go to `target`. A scheduler that is sure to bring it back
+ * may take the fence down. */
+bool home_fence_admits(const Home *home, const Fiber *target);
+void home_set_fence(Home *home, Fiber *fence);
+
+/* The calling thread's home, at a safe point. */
+static inline Home *home_get_reaped(void)
+{
+    Home *home = home_get();
+    if (home && unlikely(home->care & CARE_DOOMED))
+        home_reap(home);
+    return home;
+}
+
+/* fiber.c */
+
+extern PyTypeObject Fiber_Type;
+extern PyObject *FiberExit, *SwitchError;
+extern const fiber_kind_t fiber_plain_kind; /* qt.Fiber's: calls `function` */
+
+/* A new fiber with no stack yet and no contextvars. `function` may be null. Nothing can find it
+ * until fiber_prepare or fiber_enlist. */
+Fiber *fiber_new(const fiber_kind_t *kind, PyObject *function, Fiber *parent);
+Fiber *fiber_new_main(Home *home);
+
+static inline void fiber_enlist(Fiber *fiber)
+{
+    if (qt_list_empty(&fiber->link))
+        qt_list_push_back(&fiber->home->fibers, &fiber->link);
+}
+
+/* Gives a new fiber of this OS thread a copy of the running fiber's contextvars. */
+int fiber_inherit_context(Fiber *fiber);
+
+/* Visits what a fiber refers to, apart from its frames. */
+int fiber_traverse_fields(Fiber *fiber, visitproc visit, void *arg);
+
+/* What users are told of its state: 0 to 3, for new, running, parked and dead. */
+int fiber_public_state(const Fiber *fiber);
+
+/* Methods, getters and setters, for other faces of a fiber. */
+PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
+                              PyObject *kwnames);
+PyObject *fiber_get_frame(Fiber *self, void *unused);
+PyObject *fiber_get_context(Fiber *self, void *unused);
+int fiber_set_context(Fiber *self, PyObject *context, void *unused);
+int fiber_set_parent(Fiber *self, PyObject *parent, void *unused);
+
+/* thread_stack.c */
+
+extern PyMethodDef thread_stack_functions[];
 
 #endif

@@ -1,134 +1,164 @@
 /* Each OS thread's record of its fibers, from first use to the thread's end. */
 #include "python/core/fiber.h"
 
-#include "python/ops/native.h"
 #include "python/core/seal.h"
 
 #include <dlfcn.h>
+#include <pthread.h>
+
+/* A `finally` block or a finalizer may park again, start more fibers, or set more locals. */
+enum { ROUNDS = 16 };
 
 qt_link_t homes = QT_LIST_INIT(homes);
-static Home nowhere;
-Home *last_home = &nowhere;
+
+/* The id is here too, since another thread may close the home and free it. */
+static _Thread_local struct {
+    uint64_t id;
+    Home *home;
+} this_thread;
+
+static unsigned forks; /* between the process that imported us and this one */
 
 static struct cxx_exceptions *(*get_cxx_exceptions)(void);
 
-/* The C++ runtime may be loaded at any time, by any extension, and a switch cannot afford to look
- * for it. So load it now, if the system has one. */
-void home_init(void)
+static Home *home_at(qt_link_t *link)
 {
-    void *symbol = dlsym(RTLD_DEFAULT, "__cxa_get_globals");
-    void *library = symbol ? NULL : dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_LOCAL);
-    if (library)
-        symbol = dlsym(library, "__cxa_get_globals");
-    memcpy(&get_cxx_exceptions, &symbol, sizeof symbol);
+    return QT_CONTAINER(link, Home, link);
+}
+
+static Home *home_of(const PyThreadState *ts)
+{
+    QT_LIST_FOREACH (link, &homes)
+        if (home_at(link)->id == ts->id)
+            return home_at(link);
+    return NULL;
 }
 
 int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg)
 {
     int stop;
-    QT_LIST_FOREACH (home_link, &homes) {
-        Home *home = QT_CONTAINER(home_link, Home, link);
-        qt_link_t *lists[] = {&home->fibers, &home->doomed};
-        for (int i = 0; i < 2; i++)
-            QT_LIST_FOREACH (link, lists[i])
-                if ((stop = visit(QT_CONTAINER(link, Fiber, link), arg)))
-                    return stop;
-    }
+    QT_LIST_FOREACH (home_link, &homes)
+        QT_LIST_FOREACH (link, &home_at(home_link)->fibers)
+            if ((stop = visit(QT_CONTAINER(link, Fiber, link), arg)))
+                return stop;
     return 0;
 }
 
-void home_reap(Home *home)
-{
-    if (home->care & (CARE_HELPER | CARE_NATIVE))
-        return;
-    home->care &= ~CARE_DOOMED;
-    while (!qt_list_empty(&home->doomed)) {
-        /* The newest first, as a stack would unwind. */
-        Fiber *fiber = (Fiber *)Py_NewRef(QT_CONTAINER(home->doomed.prev, Fiber, link));
-        qt_list_remove(&fiber->link);
-        qt_list_push_back(&home->fibers, &fiber->link);
-        fiber_unwind(fiber);
-        Py_DECREF(fiber);
-    }
-}
-
-/* A `finally` block may park again, or start more fibers, so there are several rounds. */
-static void unwind_all(Home *home)
-{
-    enum { ROUNDS = 16 };
-    for (int round = 0; round < ROUNDS; round++) {
-        for (qt_link_t *link = home->fibers.next, *next; link != &home->fibers; link = next) {
-            Fiber *fiber = QT_CONTAINER(link, Fiber, link);
-            next = link->next;
-            if (fiber->state == FIBER_PARKED && !fiber_unwinds_itself(fiber))
-                fiber_doom(fiber);
-        }
-        home_reap(home);
-    }
-}
-
-static void abandon_all(Home *home)
-{
-    qt_link_t *lists[] = {&home->fibers, &home->doomed};
-    for (int i = 0; i < 2; i++) {
-        while (!qt_list_empty(lists[i])) {
-            Fiber *fiber = (Fiber *)Py_NewRef(QT_CONTAINER(lists[i]->next, Fiber, link));
-            if (fiber->kind && fiber_is_readable(fiber)) {
-                interp_orphan(&fiber->interp);
-                /* A pass of the collector keeps its list heads on the stack that began it. */
-                fiber->intact = fiber_unwinds_itself(fiber) && !fiber->storage &&
-                                !interp_is_collecting() && !interp_is_finalizing();
-            }
-            bool has_frames = fiber->kind && fiber->state != FIBER_NEW;
-            fiber_retire(fiber, has_frames ? FIBER_LOST : FIBER_DEAD);
-            fiber_let_go(fiber);
-            Py_DECREF(fiber);
-        }
-    }
-}
-
-/* Runs when CPython clears the thread state. That is on the thread itself when it ends in the usual
- * way, and then its fibers can unwind. It is on another thread after a fork and, for daemon
- * threads, at shutdown, and then the thread may even be running on one of the stacks. */
-static void close_home(PyObject *capsule)
-{
-    Home *home = PyCapsule_GetPointer(capsule, NULL);
-    PyObject *in_flight = interp_take_error();
-    bool here = home_is_here(home);
-    bool on_own_stack = home->current == home->main && !(home->care & CARE_NATIVE);
-    if (here && on_own_stack && !interp_is_finalizing()) {
-        unwind_all(home);
-        interp_clear_locals(home->ts); /* in case a `finally` block made new ones */
-    }
-    if (!on_own_stack)
-        interp_disown_frames(home->ts, home->care & CARE_NATIVE ? native_frames(home)
-                                                                : home->current->frames);
-
-    uint64_t id = home->id;
-    home->id = 0;
-    last_home = &nowhere;
-    qt_list_remove(&home->link);
-    home->users++;
-    abandon_all(home);
-    native_close(home, id);
-    Py_CLEAR(home->exposed);
-    Py_CLEAR(home->tracer);
-    Fiber *current = home->current;
-    home->current = NULL;
-    Py_XDECREF(current->face);
-    Py_DECREF(current);
-    Py_CLEAR(home->main);
-    if (here && !interp_is_finalizing())
-        interp_clear_locals(home->ts); /* in case a finalizer opened another home */
-    home_release(home);
-    interp_put_error(in_flight);
-}
+/* Closing. */
 
 void home_release(Home *home)
 {
     if (--home->users == 0)
         PyMem_RawFree(home);
 }
+
+static bool is_on_own_stack(const Home *home)
+{
+    return home->current == home->main && !home->visitor;
+}
+
+/* Whether its thread stayed behind in the parent of a fork. */
+static bool is_inherited(const Home *home)
+{
+    return home->forks != forks && !home_is_here(home);
+}
+
+/* Runs none of the home's fibers, and does not look at its thread state. */
+static void close_home(Home *home)
+{
+    /* The child of a fork must not flush or delete what another thread of its parent has open. */
+    bool frames_are_ours = !is_inherited(home) && !interp_is_finalizing();
+    uint64_t id = home->id;
+    if (this_thread.id == id)
+        this_thread.id = 0;
+    home->id = 0;
+    qt_list_remove(&home->link);
+    home->users++;
+    home_end_fibers(home, frames_are_ours);
+    if (home->arrivals)
+        fiber_hooks.close(home, id);
+    Py_CLEAR(home->tracer);
+    fiber_replace(&home->current, NULL);
+    Py_CLEAR(home->main);
+    home_release(home);
+}
+
+/* If the call is on another thread, the home's own may even be running on one of the stacks. */
+static void on_thread_exit(void *arg)
+{
+    Home *home = arg;
+    interp_watch_t *watch = home->watch;
+    PyObject *in_flight = interp_take_error();
+    bool may_run = home_is_here(home) && is_on_own_stack(home) && !interp_is_finalizing();
+    for (int round = 0; may_run && round < ROUNDS; round++)
+        if (!home_unwind_fibers(home) && !interp_clear_thread(watch))
+            break;
+    if (!is_on_own_stack(home))
+        interp_disown_frames(home->ts,
+                             home->visitor ? home->visitor->frames : home->current->frames);
+    close_home(home);
+    /* A finalizer may have opened another home, which this closes in turn. */
+    for (int round = 0; may_run && round < ROUNDS && interp_clear_thread(watch); round++)
+        continue;
+    interp_put_error(in_flight);
+}
+
+/* Both lists are in order of falling id. After a fork and at shutdown, CPython takes thread states
+ * off its own before it clears them, so those homes will still be told. */
+static Home *find_deserted(void)
+{
+    PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
+    QT_LIST_FOREACH (link, &homes) {
+        while (ts && ts->id > home_at(link)->id)
+            ts = PyThreadState_Next(ts);
+        if ((!ts || ts->id != home_at(link)->id) && !is_inherited(home_at(link)))
+            return home_at(link);
+    }
+    return NULL;
+}
+
+void homes_sweep(void)
+{
+    for (Home *home; !interp_is_finalizing() && (home = find_deserted());) {
+        interp_unwatch(home->watch);
+        close_home(home);
+    }
+}
+
+/* The interpreter's exit. The main thread's state is cleared only when no code can run any more, so
+ * its fibers unwind earlier: when atexit has called every hook, and lets go of ours. */
+
+static PyObject *note_exit(PyObject *capsule, PyObject *Py_UNUSED(unused))
+{
+    /* With a Python caller, it is the program that is running the hooks, and it may go on. */
+    if (!PyEval_GetFrame())
+        PyCapsule_SetContext(capsule, capsule);
+    Py_RETURN_NONE;
+}
+
+static void after_exit_hooks(PyObject *capsule)
+{
+    Home *home = PyCapsule_GetContext(capsule) ? home_if_any() : NULL;
+    for (int round = 0; home && is_on_own_stack(home) && round < ROUNDS; round++)
+        if (!home_unwind_fibers(home))
+            break;
+}
+
+static int watch_interpreter_exit(void)
+{
+    static PyMethodDef definition = {"qt_note_exit", note_exit, METH_NOARGS, NULL};
+    PyObject *atexit = PyImport_ImportModule("atexit");
+    PyObject *capsule = atexit ? PyCapsule_New(&homes, NULL, after_exit_hooks) : NULL;
+    PyObject *hook = capsule ? PyCFunction_New(&definition, capsule) : NULL;
+    PyObject *result = hook ? PyObject_CallMethod(atexit, "register", "O", hook) : NULL;
+    Py_XDECREF(result);
+    Py_XDECREF(hook);
+    Py_XDECREF(capsule);
+    Py_XDECREF(atexit);
+    return result ? 0 : -1;
+}
+
+/* Opening. */
 
 static Home *open_home(PyThreadState *ts)
 {
@@ -140,41 +170,76 @@ static Home *open_home(PyThreadState *ts)
     }
     home->ts = ts;
     home->ident = PyThread_get_thread_ident();
+    home->forks = forks;
     home->cxx = get_cxx_exceptions ? get_cxx_exceptions() : &no_cxx;
     home->care = seal_checking() ? CARE_CHECKING : 0;
     qt_list_init(&home->fibers);
-    qt_list_init(&home->doomed);
     if (!(home->main = fiber_new_main(home))) {
         PyMem_RawFree(home);
         return NULL;
     }
-
-    PyObject *dict = PyThreadState_GetDict();
-    PyObject *capsule = dict ? PyCapsule_New(home, NULL, NULL) : PyErr_NoMemory();
-    if (!capsule || PyDict_SetItemString(dict, "qt.home", capsule) < 0) {
-        Py_XDECREF(capsule);
+    if (!(home->watch = interp_watch_exit(on_thread_exit, home))) {
         fiber_retire(home->main, FIBER_DEAD);
         Py_DECREF(home->main); /* and with it the home */
         return NULL;
     }
-    PyCapsule_SetDestructor(capsule, close_home);
-    Py_DECREF(capsule);
-    home->current = (Fiber *)Py_NewRef(home->main);
+    home->current = fiber_hold(home->main);
     home->id = ts->id;
-    qt_list_push_back(&homes, &home->link);
-    return last_home = home;
+    qt_link_t *next = homes.next;
+    while (next != &homes && home_at(next)->id > home->id)
+        next = next->next;
+    qt_list_push_back(next, &home->link);
+    return home;
 }
 
-Home *home_find(PyThreadState *ts)
+Home *home_if_any(void)
 {
-    QT_LIST_FOREACH (link, &homes) {
-        Home *home = QT_CONTAINER(link, Home, link);
-        if (home->id == ts->id)
-            return last_home = home;
+    PyThreadState *ts = PyThreadState_Get();
+    if (likely(this_thread.id == ts->id))
+        return this_thread.home;
+    Home *home = home_of(ts);
+    if (home) {
+        this_thread.id = ts->id;
+        this_thread.home = home;
     }
+    return home;
+}
+
+static __attribute__((noinline)) Home *home_make(void)
+{
     int collecting = PyGC_Disable(); /* a finalizer could ask for the home that is half made */
-    Home *home = open_home(ts);
+    Home *home = open_home(PyThreadState_Get());
     if (collecting)
         PyGC_Enable();
     return home;
+}
+
+Home *home_get(void)
+{
+    Home *home = home_if_any();
+    return likely(home) ? home : home_make();
+}
+
+static interp_fiber_t *running_in(PyThreadState *ts)
+{
+    Home *home = home_of(ts);
+    return home ? home_running(home) : NULL;
+}
+
+static void enter_child(void)
+{
+    forks++;
+}
+
+int homes_init(void)
+{
+    /* The C++ runtime may be loaded at any time, by any extension, and a switch cannot afford to
+     * look for it. So load it now, if the system has one. */
+    void *symbol = dlsym(RTLD_DEFAULT, "__cxa_get_globals");
+    void *library = symbol ? NULL : dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_LOCAL);
+    if (library)
+        symbol = dlsym(library, "__cxa_get_globals");
+    memcpy(&get_cxx_exceptions, &symbol, sizeof symbol);
+    pthread_atfork(NULL, NULL, enter_child);
+    return interp_init(running_in) < 0 ? -1 : watch_interpreter_exit();
 }

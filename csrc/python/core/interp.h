@@ -1,7 +1,11 @@
 /* The state inside CPython that belongs to a fiber.
  *
- * All knowledge of the interpreter's internals is in this file and interp.c, behind operations that
- * read the same on every version. */
+ * All knowledge of the interpreter's internals is here, behind operations that read the same on
+ * every version:
+ *
+ *   interp.c          a new fiber's state, recursion, the JIT, and checking the layout
+ *   interp_frames.c   a parked fiber's frames: reading them, and what they own
+ *   interp_exit.c     the end of a thread state */
 #ifndef QT_PYTHON_INTERP_H
 #define QT_PYTHON_INTERP_H
 
@@ -25,64 +29,68 @@ extern size_t interp_jit_stack;
 #define INTERP_MIN_STACK (((size_t)64 << 10) + interp_jit_stack)
 #define INTERP_HELPER_STACK (((size_t)32 << 10) + interp_jit_stack)
 
-/* What others need to see of a fiber. It lives in the fiber object. */
+/* The call that parks a fiber, if it is to a METH_FASTCALL function and has no keywords. It shows
+ * how much of the caller's frame is in use. */
 typedef struct {
-    struct _PyInterpreterFrame *frame; /* while parked: the innermost frame */
-    PyObject *context;                 /* unless running: its contextvars, or null for none yet */
-    PyObject *const *args;             /* while parked: the arguments of the call that parked it, */
-    int nargs;                         /*   or null if that was not a vectorcall of ours */
-    PyObject **handled; /* where the exception that it is handling is, outside any generator */
-#if !PY_FROM(12)
-    int max_depth; /* the levels of recursion that the stack has room for, or 0 for any number */
-    int handicap;  /* while running: levels charged in advance, to enforce max_depth */
-#endif
-} interp_fiber_t;
+    PyCFunction function; /* null for any other call */
+    PyObject *const *args;
+    Py_ssize_t nargs;
+} interp_call_t;
 
+#define INTERP_NO_CALL ((interp_call_t){0})
+
+/* How much C stack the interpreter believes that it has. */
+typedef struct {
 #if PY_FROM(14)
-typedef struct {
     uintptr_t top, soft_limit, hard_limit;
-} interp_bounds_t;
-
-extern size_t interp_bounds_offset;
-
-static inline interp_bounds_t *interp_bounds(PyThreadState *ts)
-{
-    return (interp_bounds_t *)(void *)((char *)ts + interp_bounds_offset);
-}
+#elif PY_FROM(12)
+    int remaining; /* levels of C recursion */
+#else
+    int max_depth; /* the levels of recursion that there is room for, or 0 for any number */
 #endif
+} interp_room_t;
 
-/* The rest, which a parked fiber keeps on its own stack.
+/* A fiber's part of the thread state, while it is not running.
  *
  * The list of objects whose deallocation is deferred stays with the OS thread on purpose: whichever
  * fiber next has room empties it. */
 typedef struct {
+    struct _PyInterpreterFrame *frame; /* the innermost */
+    PyObject *context;                 /* its contextvars, or null for none yet */
     _PyStackChunk *chunk;
     PyObject **top;
     PyObject **limit;
     _PyErr_StackItem *exc_info;
+    int *tracing; /* where it keeps how deep it is in trace functions; fibers may share one */
+    int own_tracing;
     int headroom;
-    int tracing;
     int event;
     int depth; /* not the levels remaining, so that a new recursion limit reaches parked fibers */
+    interp_room_t room;
+#if !PY_FROM(12)
+    int bias; /* while running: levels that the thread state counts and the fiber does not have */
+#endif
 #if !PY_FROM(13)
-    _PyCFrame *cframe;
     int trash_nesting;
+    _PyCFrame *cframe;
 #else
     uintptr_t critical_section;
-    PyObject *executor;
+    PyObject *executor; /* the JIT's code that it is in the middle of, or null */
 #endif
 #if PY_FROM(14)
-    interp_bounds_t bounds;
-#elif PY_FROM(12)
-    int c_remaining;
+    PyObject *held_executor; /* a reference; see interp_hold_executor */
 #endif
-} interp_saved_t;
+    interp_call_t call;
+    struct interp_root *root; /* null for a main fiber */
+} interp_fiber_t;
 
 /* Where the chains of a fiber's state end. It must outlive the fiber's frames. */
-typedef struct {
+typedef struct interp_root {
     _PyErr_StackItem exc_state;
 #if !PY_FROM(13)
     _PyCFrame cframe;
+#elif PY_FROM(15)
+    struct _PyInterpreterFrame *base_frame; /* the thread state's; only ever compared */
 #endif
 } interp_root_t;
 
@@ -99,119 +107,97 @@ typedef struct {
 #endif
 #if PY_FROM(14)
 #define TS_EXECUTOR current_executor
+#define TS_ROOM(ts) (*(interp_room_t *)(void *)((char *)(ts) + interp_room_offset))
+extern size_t interp_room_offset;
 #else
 #define TS_EXECUTOR previous_executor
 #endif
 
+#if !PY_FROM(12)
+void interp_bias_recursion(PyThreadState *ts, interp_fiber_t *fiber);
+#endif
+
 /* Takes the running fiber's state out of the thread. No Python code may run until interp_restore or
  * interp_begin puts another's in. */
-static inline void interp_save(PyThreadState *ts, interp_fiber_t *fiber, interp_saved_t *saved)
+static inline void interp_save(PyThreadState *ts, interp_fiber_t *fiber)
 {
     fiber->context = ts->context;
-    saved->chunk = ts->datastack_chunk;
-    saved->top = ts->datastack_top;
-    saved->limit = ts->datastack_limit;
-    saved->exc_info = ts->exc_info;
-    saved->headroom = ts->recursion_headroom;
-    saved->tracing = ts->tracing;
-    saved->event = ts->TS_EVENT;
-    saved->depth = ts->TS_LIMIT - ts->TS_REMAINING;
+    fiber->chunk = ts->datastack_chunk;
+    fiber->top = ts->datastack_top;
+    fiber->limit = ts->datastack_limit;
+    fiber->exc_info = ts->exc_info;
+    fiber->headroom = ts->recursion_headroom;
+    fiber->event = ts->TS_EVENT;
+    *fiber->tracing = ts->tracing;
 #if !PY_FROM(12)
-    saved->depth -= fiber->handicap;
+    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING - fiber->bias;
+#else
+    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING;
 #endif
 #if !PY_FROM(13)
     fiber->frame = ts->cframe->current_frame;
-    saved->cframe = ts->cframe;
-    saved->trash_nesting = ts->TS_TRASH_NESTING;
+    fiber->cframe = ts->cframe;
+    fiber->trash_nesting = ts->TS_TRASH_NESTING;
 #else
     fiber->frame = ts->current_frame;
-    saved->critical_section = ts->critical_section;
-    saved->executor = ts->TS_EXECUTOR;
+    fiber->critical_section = ts->critical_section;
+    fiber->executor = ts->TS_EXECUTOR;
 #endif
 #if PY_FROM(14)
-    saved->bounds = *interp_bounds(ts);
+    fiber->room = TS_ROOM(ts);
 #elif PY_FROM(12)
-    saved->c_remaining = ts->c_recursion_remaining;
+    fiber->room.remaining = ts->c_recursion_remaining;
 #endif
 }
 
-static inline void interp_restore(PyThreadState *ts, interp_fiber_t *fiber,
-                                  const interp_saved_t *saved)
+static inline void interp_restore(PyThreadState *ts, interp_fiber_t *fiber)
 {
     ts->context = fiber->context;
     ts->context_ver++; /* each ContextVar caches its value under this number */
     fiber->context = NULL;
-    ts->datastack_chunk = saved->chunk;
-    ts->datastack_top = saved->top;
-    ts->datastack_limit = saved->limit;
-    ts->exc_info = saved->exc_info;
-    ts->recursion_headroom = saved->headroom;
-    ts->tracing = saved->tracing;
-    ts->TS_EVENT = saved->event;
-    ts->TS_REMAINING = ts->TS_LIMIT - saved->depth;
-#if !PY_FROM(12)
-    if (unlikely(fiber->max_depth)) {
-        fiber->handicap = Py_MAX(0, ts->TS_LIMIT - fiber->max_depth);
-        ts->TS_REMAINING -= fiber->handicap;
-    }
-    /* Tracing may have started or stopped while this fiber was parked. */
-    saved->cframe->use_tracing =
-        (ts->c_tracefunc || ts->c_profilefunc) && !saved->tracing ? 255 : 0;
-#endif
+    ts->datastack_chunk = fiber->chunk;
+    ts->datastack_top = fiber->top;
+    ts->datastack_limit = fiber->limit;
+    ts->exc_info = fiber->exc_info;
+    ts->recursion_headroom = fiber->headroom;
+    ts->TS_EVENT = fiber->event;
+    ts->tracing = *fiber->tracing;
+    ts->TS_REMAINING = ts->TS_LIMIT - fiber->depth;
 #if !PY_FROM(13)
-    ts->cframe = saved->cframe;
-    ts->TS_TRASH_NESTING = saved->trash_nesting;
+    ts->cframe = fiber->cframe;
+    ts->TS_TRASH_NESTING = fiber->trash_nesting;
 #else
     ts->current_frame = fiber->frame;
-    ts->critical_section = saved->critical_section;
-    ts->TS_EXECUTOR = saved->executor;
+    ts->critical_section = fiber->critical_section;
+    ts->TS_EXECUTOR = fiber->executor;
 #endif
 #if PY_FROM(14)
-    *interp_bounds(ts) = saved->bounds;
+    TS_ROOM(ts) = fiber->room;
 #elif PY_FROM(12)
-    ts->c_recursion_remaining = saved->c_remaining;
+    ts->c_recursion_remaining = fiber->room.remaining;
+#else
+    /* Tracing may have started or stopped while this fiber was parked. */
+    fiber->cframe->use_tracing =
+        unlikely(ts->c_tracefunc || ts->c_profilefunc) && !ts->tracing ? 255 : 0;
+    if (unlikely(fiber->room.max_depth | fiber->bias || ts->TS_REMAINING < 0))
+        interp_bias_recursion(ts, fiber);
 #endif
 #if PY_FROM(15)
     ts->last_profiled_frame = NULL; /* a sampling profiler's cache of the frame chain */
 #endif
 }
 
-/* Gives the thread the state of a new fiber, which runs on `size` bytes of C stack at `base`.
- * Its first Python frames go in `frames`, which stay the caller's to free. */
-void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root, char *base,
-                  size_t size, void *frames, size_t frames_size);
-
 /* Takes out the state of a fiber whose frames have all returned. */
 static inline void interp_end(PyThreadState *ts, interp_fiber_t *fiber)
 {
     fiber->context = ts->context;
     fiber->frame = NULL;
+    *fiber->tracing = ts->tracing;
+#if PY_FROM(14)
+    fiber->executor = NULL;
+#endif
     Py_CLEAR(ts->exc_info->exc_value); /* None, if anything */
 }
-
-/* For code that may move between stacks without telling us. */
-void interp_ignore_stack_bounds(PyThreadState *ts);
-
-/* The thread is being deleted with a fiber's state in it. Keeps CPython from freeing `frames`. */
-void interp_disown_frames(PyThreadState *ts, void *frames);
-
-/* Drops the thread's dict and threading.local data, which CPython clears only once. */
-static inline void interp_clear_locals(PyThreadState *ts)
-{
-#if PY_FROM(13)
-    Py_CLEAR(ts->threading_local_key);
-    Py_CLEAR(ts->threading_local_sentinel);
-#endif
-    Py_CLEAR(ts->dict);
-}
-
-/* A parked fiber will outlive its thread. Cuts its frames loose from the thread state. */
-void interp_orphan(interp_fiber_t *fiber);
-
-/* For a fiber that will never run again: whether nothing points into its frames, and dropping the
- * references that they are known to own. */
-bool interp_can_discard(const interp_fiber_t *fiber);
-void interp_discard(interp_fiber_t *fiber);
 
 /* Where the running fiber's contextvars are, and how to replace them. Steals `context`. */
 static inline PyObject *interp_context(PyThreadState *ts)
@@ -225,6 +211,58 @@ static inline void interp_set_context(PyThreadState *ts, PyObject *context)
     Py_XSETREF(ts->context, context);
 }
 
+/* Takes a reference by way of a pointer that is not one. Fails if the object is on its way to being
+ * freed, which can take any time: CPython defers deallocation near the end of a stack. */
+static inline bool interp_try_incref(void *object)
+{
+    if (unlikely(Py_REFCNT((PyObject *)object) == 0))
+        return false;
+    Py_INCREF((PyObject *)object);
+    return true;
+}
+
+/* interp.c */
+
+/* Raises ImportError unless the running interpreter is laid out as our headers say. `running` finds
+ * the state of the fiber that is in a thread state, or null. */
+int interp_init(interp_fiber_t *(*running)(PyThreadState *ts));
+
+/* Gives the thread the state of a new fiber, which runs on `size` bytes of C stack at `base`.
+ * Its first Python frames go in `frames`, which stay the caller's to free. */
+void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root, char *base,
+                  size_t size, void *frames, size_t frames_size);
+
+/* For a running fiber that moves to another stack and back. Returns the room that it had. */
+interp_room_t interp_swap_room(PyThreadState *ts, interp_fiber_t *fiber, interp_room_t room);
+
+/* For code that may move between stacks without telling us. */
+void interp_ignore_stack_bounds(PyThreadState *ts);
+
+/* CPython frees the JIT's code unless a thread state or a reference names it. So once a fiber has
+ * left, interp_hold_executor is due if this says so. Neither runs Python code. */
+#if PY_FROM(14)
+#define interp_executor_changed(fiber) ((fiber)->executor != (fiber)->held_executor)
+#else
+#define interp_executor_changed(fiber) false
+#endif
+void interp_hold_executor(interp_fiber_t *fiber);
+
+bool interp_is_finalizing(void);
+bool interp_is_collecting(void);
+
+/* The lists that the gc module calls `garbage` and `callbacks`, borrowed. */
+PyObject *interp_garbage(void);
+PyObject *interp_collector_callbacks(void);
+
+/* At the start of a pass of the collector: whether it has interrupted an allocation. */
+bool interp_pass_is_in_allocation(void);
+
+/* The exception in flight, normalised, or null. interp_put_error steals it back; null clears. */
+PyObject *interp_take_error(void);
+void interp_put_error(PyObject *exception);
+
+/* interp_frames.c */
+
 /* The frame object of a parked fiber's innermost frame, or None. */
 PyObject *interp_frame_object(const interp_fiber_t *fiber);
 
@@ -233,8 +271,17 @@ PyObject *interp_frame_object(const interp_fiber_t *fiber);
 void interp_each_line(PyThreadState *ts, const interp_fiber_t *fiber,
                       void (*visit)(PyCodeObject *code, int line, void *arg), void *arg);
 
-/* Visits references that a parked fiber's frames are known to own. Missing one is safe. */
+/* Visits the references that a parked fiber's frames provably own. Missing one is safe. */
 int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg);
+
+/* Whether a generator or a frame object that others hold points into a parked fiber's frames. */
+bool interp_frames_are_shared(const interp_fiber_t *fiber);
+
+/* A parked fiber will outlive its thread. Cuts its frames loose from the thread state. */
+void interp_orphan(interp_fiber_t *fiber);
+
+/* Frees what it can of the frames of a parked fiber that will never run, which are not shared. */
+void interp_discard(interp_fiber_t *fiber);
 
 /* When tracing or monitoring changes, CPython 3.12 and later rewrite the code that threads are in
  * the middle of, but cannot see parked fibers. Once interp_monitoring_changed, call
@@ -249,14 +296,23 @@ extern uintptr_t interp_monitoring_version_seen;
 void interp_note_stale_code(const interp_fiber_t *fiber);
 void interp_update_stale_code(void);
 
-bool interp_is_finalizing(void);
-bool interp_is_collecting(void);
+/* interp_exit.c */
 
-/* Raises ImportError unless the running interpreter is laid out as our headers say. */
-int interp_init(void);
+typedef struct interp_watch interp_watch_t;
 
-/* The exception in flight, normalised, or null. interp_put_error steals it back; null clears. */
-PyObject *interp_take_error(void);
-void interp_put_error(PyObject *exception);
+/* Has `on_exit` called when CPython clears the calling thread's state, with as much of that still
+ * in place as can be. The call is on another thread after a fork, for a daemon thread at shutdown,
+ * and for a thread that C code has let go of. It may never come if the clearing has begun. */
+interp_watch_t *interp_watch_exit(void (*on_exit)(void *arg), void *arg);
+
+/* For a watch whose call will never come. */
+void interp_unwatch(interp_watch_t *watch);
+
+/* For `on_exit`, on the thread itself: drops its locals, contextvars and all else that may have a
+ * finalizer, since CPython does that only once. Returns whether there was anything. */
+bool interp_clear_thread(interp_watch_t *watch);
+
+/* The thread is being deleted with a fiber's state in it. Keeps CPython from freeing `frames`. */
+void interp_disown_frames(PyThreadState *ts, void *frames);
 
 #endif

@@ -1,42 +1,94 @@
-/* Ending a fiber from outside, and what is left to do once one has ended. */
-#include "python/core/fiber.h"
-
-#include "python/ops/native.h"
+/* A fiber's lifetime. Every change of its state is in this file.
+ *
+ *                 closed or freed
+ *       NEW --------------------------------------------------------------------.
+ *        | first switch                                                         |
+ *        v               returns, raises or is closed                           v
+ *   .-> LIVE ---------------------------------------------------------------> DEAD
+ *   |    |  \                                                                 ^ ^
+ *   |    |   \ the collector finds it, or its OS thread is about to exit      | |
+ *   |    |    '-------------------------.                                     | |
+ *   |    | its last reference goes      |                                     | |
+ *   |    v                              v        it unwinds                   | |
+ *   |  DROPPED --.                   DOOMED --.--------------------------------' |
+ *   |            | a safe point               | it switches away instead        |
+ *   '------------+----------------------------+---------> KEPT                  |
+ *    it has found a new owner                                                   |
+ *                                                                               |
+ *   From LIVE, DROPPED, DOOMED or KEPT, each of which may also just end:        |
+ *        its OS thread has gone ----------> ORPHANED ---------------------------'
+ *        the same, with its stack in use -> LOST        nobody wants it, and nothing
+ *        its seal fails ------------------> BROKEN      points into its frames
+ *
+ * A fiber that has frames is never freed. Losing its last reference only makes it DROPPED, however
+ * often that happens, and nothing depends on a finalizer, which CPython calls just once.
+ *
+ * A safe point is on the fiber's own OS thread, where a switch is allowed, and outside any pass of
+ * the collector. A drop is usually at one. Otherwise the next is the end of that pass, the next
+ * switch, or a call that asks for the current fiber. */
+#include "python/core/collector.h"
+#include "python/core/seal.h"
 #include "python/core/stack.h"
+#include "python/core/switch.h"
 
-void fiber_pin(Fiber *fiber)
+/* Beginning and ending. */
+
+void fiber_init(Fiber *fiber, Home *home, const fiber_kind_t *kind)
 {
-    if (!fiber->pinned)
-        Py_INCREF(fiber);
-    fiber->pinned = true;
+    memset(&fiber->home, 0, sizeof *fiber - offsetof(Fiber, home));
+    fiber->home = home;
+    home->users++;
+    fiber->handle = (PyObject *)fiber;
+    fiber->kind = kind;
+    fiber->state = kind ? FIBER_NEW : FIBER_LIVE;
+    fiber->interp.tracing = &home->tracing;
+    qt_list_init(&fiber->link);
 }
 
-void fiber_retire(Fiber *fiber, fiber_state_t state)
+void fiber_start(Fiber *fiber)
 {
-    if (fiber->state == FIBER_NEW && fiber->sp)
+    const fiber_kind_t *kind = fiber->kind;
+    fiber->state = FIBER_LIVE;
+    fiber->care |= kind->collectable ? CARE_UNSEEN : 0;
+    fiber->interp.tracing =
+        kind->shares_tracing ? &fiber->home->tracing : &fiber->interp.own_tracing;
+}
+
+static void free_memory(Fiber *fiber)
+{
+    if (fiber->sp)
         qt_discard(fiber->sp);
-    fiber->state = state;
-    fiber->ticket = NULL;
-    qt_list_remove(&fiber->link);
-    if (state != FIBER_DEAD) {
-        /* Frame objects and running generators point into the stack, and always may. */
-        if (fiber->stack)
-            fiber->stack->owner = NULL;
-        if (fiber->storage)
-            Py_INCREF(fiber); /* to go on naming the tenant */
-        return;
-    }
-    if (fiber->storage) {
+    if (!fiber->storage) {
+        qt_stack_free(fiber->stack);
+    } else {
         stack_vacate(fiber->storage);
         if (fiber->stack)
             fiber->stack->owner = NULL;
         else
             PyMem_RawFree(fiber->frames);
-    } else {
-        qt_stack_free(fiber->stack);
     }
+    fiber->sp = NULL;
     fiber->stack = NULL;
     fiber->frames = NULL;
+}
+
+void fiber_retire(Fiber *fiber, fiber_state_t state)
+{
+    if (unlikely(state == FIBER_BROKEN)) /* for good, since it is named as the victim */
+        Py_INCREF(fiber);
+    else if (unlikely(fiber->state == FIBER_KEPT))
+        fiber_release(fiber);
+    fiber->state = state;
+    fiber->ticket = NULL;
+    qt_list_remove(&fiber->link);
+    if (unlikely(fiber->contents) && state != FIBER_ORPHANED)
+        collector_forget(fiber);
+    if (likely(state == FIBER_DEAD)) {
+        if (fiber->kind)
+            free_memory(fiber);
+    } else if (fiber->stack) {
+        fiber->stack->owner = NULL;
+    }
 }
 
 void fiber_let_go(Fiber *fiber)
@@ -45,47 +97,68 @@ void fiber_let_go(Fiber *fiber)
         Py_CLEAR(fiber->function);
         Py_CLEAR(fiber->args);
         Py_CLEAR(fiber->kwargs);
+        Py_CLEAR(fiber->first_value);
         Py_CLEAR(fiber->storage);
-        Py_CLEAR(fiber->closer);
+        Py_CLEAR(fiber->contents);
+        if (unlikely(interp_executor_changed(&fiber->interp)))
+            interp_hold_executor(&fiber->interp);
     }
-    if (fiber->care & CARE_EXPOSED)
-        native_unexpose(fiber);
-    if (fiber->owns_face) {
-        fiber->owns_face = false;
-        Py_DECREF(fiber->face);
-    }
-    if (fiber->pinned) {
-        fiber->pinned = false;
-        Py_DECREF(fiber);
-    }
+    if (unlikely(fiber->care & CARE_WATCHED))
+        fiber_unwatch(fiber);
+    fiber_replace(&fiber->closer, NULL);
+    Py_CLEAR(fiber->attached);
 }
 
-void fiber_discard(Fiber *fiber)
+void fiber_lose(Fiber *fiber)
 {
-    if (!fiber->intact || !interp_can_discard(&fiber->interp))
-        return;
-    fiber->intact = false;
-    interp_discard(&fiber->interp);
-    qt_discard(fiber->sp);
-    fiber_retire(fiber, FIBER_DEAD);
-    Py_CLEAR(fiber->first_value);
-    fiber_let_go(fiber);
+    if (fiber_is_readable(fiber))
+        interp_orphan(&fiber->interp);
+    fiber_retire(fiber_hold(fiber), FIBER_LOST); /* the hold is for good too */
 }
+
+/* Fences. The collector is off until the fiber that it interrupted goes on. So a fiber that is
+ * unwound on the collector's behalf may switch only to its own descendants, or back. */
+
+void home_set_fence(Home *home, Fiber *fence)
+{
+    home->fence = fence;
+    home->care = fence ? home->care | CARE_FENCED : home->care & ~CARE_FENCED;
+}
+
+bool home_fence_admits(const Home *home, const Fiber *target)
+{
+    if (target == home->fence->closer)
+        return true;
+    while (target && target != home->fence)
+        target = target->parent;
+    return target;
+}
+
+/* Closing. */
 
 PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception)
 {
-    if (fiber_ready(fiber) < 0)
-        return NULL;
-    PyErr_Restore(Py_NewRef(exception), NULL, NULL);
-    Fiber *self = fiber->home->current;
-    Fiber *earlier = fiber->closer;
-    fiber->closer = (Fiber *)Py_NewRef(self);
-    PyObject *face = Py_XNewRef(self->face); /* or a greenlet could be unwound while it waits */
-    PyObject *value = fiber_switch(fiber, NULL);
-    Py_XDECREF(face);
-    if (fiber->closer == self)
-        Py_CLEAR(fiber->closer);
-    Py_XDECREF(earlier);
+    Home *home = fiber->home;
+    /* Control comes back from this one too, so the fence moves to it for the while. */
+    Fiber *fence = home_is_here(home) && home->fence ? fiber_hold(home->fence) : NULL;
+    if (fence)
+        home->fence = fiber;
+
+    PyObject *value = NULL;
+    if (fiber_ready(fiber) == 0) {
+        Fiber *self = home->current, *earlier = fiber->closer;
+        PyErr_Restore(Py_NewRef(exception), NULL, NULL);
+        if (fiber != self) {
+            fiber->closer = fiber_hold(self);
+            value = fiber_resume(fiber_hold(fiber), NULL);
+            if (fiber->closer == self)
+                fiber_replace(&fiber->closer, NULL);
+            fiber_release(earlier);
+        }
+    }
+    if (fence && home->fence == fiber)
+        home->fence = fence;
+    fiber_release(fence);
     return value;
 }
 
@@ -113,35 +186,179 @@ int fiber_close(Fiber *fiber)
     return -1;
 }
 
-void fiber_unwind(Fiber *fiber)
+/* Unwinding what nobody wants. */
+
+static bool is_safe_point(const Home *home)
 {
-    if (fiber->state != FIBER_PARKED)
-        return;
-    /* Should it refuse to end, it has to stay: its frames cannot be freed from outside. */
-    fiber_pin(fiber);
+    /* The passes at shutdown end in no callback, and there may be no later point. */
+    return home_is_here(home) && !(home->care & CARE_BARRED) &&
+           (!collector_is_on(home->current) || interp_is_finalizing());
+}
+
+/* For a parked, live fiber on which the caller has a hold. */
+static void unwind(Fiber *fiber)
+{
+    Home *home = fiber->home;
     PyObject *in_flight = interp_take_error();
-    if (fiber_unwinds_itself(fiber))
-        fiber->kind->unwind(fiber);
-    else if (fiber_close(fiber) < 0)
-        PyErr_WriteUnraisable((PyObject *)fiber);
+    bool keep = true;
+    if (fiber->kind->dismiss) {
+        keep = fiber->kind->dismiss(fiber);
+    } else {
+        bool fenced = !home->fence && collector_waits_for(home->current);
+        if (fenced)
+            home_set_fence(home, fiber);
+        int status = fiber_close(fiber);
+        if (fenced)
+            home_set_fence(home, NULL);
+        if (status < 0)
+            PyErr_WriteUnraisable((PyObject *)fiber);
+    }
+    if (keep && fiber->state == FIBER_LIVE)
+        fiber_hold(fiber)->state = FIBER_KEPT;
     interp_put_error(in_flight);
+}
+
+/* The list gets a hold of its own, or takes over that of a kept fiber. */
+static void postpone(Fiber *fiber, fiber_state_t state)
+{
+    Home *home = fiber->home;
+    if (fiber->state == FIBER_LIVE)
+        fiber_hold(fiber);
+    if (fiber->state == FIBER_LIVE || fiber->state == FIBER_KEPT) {
+        fiber->next_doomed = home->doomed;
+        home->doomed = fiber;
+        home->care |= CARE_DOOMED;
+    }
+    fiber->state = state;
+}
+
+static Fiber *pop_doomed(Home *home)
+{
+    Fiber *fiber = home->doomed;
+    if (fiber)
+        home->doomed = fiber->next_doomed;
+    return fiber;
+}
+
+void home_reap(Home *home)
+{
+    if (!is_safe_point(home) || collector_is_in(home))
+        return;
+    home->care &= ~CARE_DOOMED;
+    for (Fiber *fiber; (fiber = pop_doomed(home)); fiber_release(fiber)) {
+        if (fiber_has_ended(fiber))
+            continue;
+        bool wanted = fiber->state == FIBER_DROPPED && Py_REFCNT(fiber->handle) > 1;
+        fiber->state = FIBER_LIVE;
+        if (!wanted && fiber_is_parked(fiber))
+            unwind(fiber);
+    }
+}
+
+/* Orphans. */
+
+static qt_link_t unwanted_orphans = QT_LIST_INIT(unwanted_orphans); /* each is a reference */
+
+static bool discard(Fiber *fiber)
+{
+    if (!fiber_is_readable(fiber) || interp_frames_are_shared(&fiber->interp))
+        return false;
+    fiber->state = FIBER_LOST; /* to the finalizers that this runs */
+    collector_forget(fiber);
+    interp_discard(&fiber->interp);
+    fiber_retire(fiber, FIBER_DEAD);
+    fiber_let_go(fiber);
+    return true;
+}
+
+static void list_orphan(Fiber *fiber)
+{
+    if (qt_list_empty(&fiber->link))
+        qt_list_push_back(&unwanted_orphans, &((Fiber *)Py_NewRef(fiber))->link);
+}
+
+void orphans_reap(void)
+{
+    size_t count = 0;
+    QT_LIST_FOREACH (link, &unwanted_orphans)
+        count++;
+    while (count-- && !qt_list_empty(&unwanted_orphans)) {
+        Fiber *fiber = QT_CONTAINER(unwanted_orphans.next, Fiber, link);
+        qt_list_remove(&fiber->link);
+        if (!discard(fiber))
+            list_orphan(fiber);
+        Py_DECREF(fiber);
+    }
+}
+
+/* What may start it. */
+
+bool fiber_survives_drop(Fiber *fiber)
+{
+    PyObject *handle = fiber->handle;
+    bool orphan = fiber->state == FIBER_ORPHANED && handle == (PyObject *)fiber;
+    if (likely(!orphan && fiber->state != FIBER_LIVE))
+        return false;
+    Py_SET_REFCNT(handle, 1);
+    if (orphan) {
+        if (!discard(fiber))
+            list_orphan(fiber);
+    } else if (is_safe_point(fiber->home)) {
+        unwind(fiber);
+    } else {
+        postpone(fiber, FIBER_DROPPED);
+    }
+    Py_SET_REFCNT(handle, Py_REFCNT(handle) - 1);
+    return Py_REFCNT(handle) > 0;
 }
 
 void fiber_doom(Fiber *fiber)
 {
-    fiber_pin(fiber);
-    qt_list_remove(&fiber->link);
-    qt_list_push_back(&fiber->home->doomed, &fiber->link);
-    fiber->home->care |= CARE_DOOMED;
+    if (Py_REFCNT(fiber) == 0) /* its destructor will see to it */
+        return;
+    if (fiber->state == FIBER_ORPHANED)
+        list_orphan(fiber);
+    else if (fiber->kind && fiber_is_parked(fiber))
+        postpone(fiber, FIBER_DOOMED);
 }
 
-void fiber_finalize(PyObject *self)
+/* The end of a home. */
+
+bool home_unwind_fibers(Home *home)
 {
-    Fiber *fiber = (Fiber *)self;
-    if (fiber->state != FIBER_PARKED)
-        return;
-    if (home_can_unwind(fiber->home))
-        fiber_unwind(fiber);
-    else
-        fiber_doom(fiber);
+    QT_LIST_FOREACH (link, &home->fibers) { /* the newest goes first, as a stack would unwind */
+        Fiber *fiber = QT_CONTAINER(link, Fiber, link);
+        if (fiber->kind && !fiber->kind->dismiss)
+            fiber_doom(fiber);
+    }
+    bool any = home->doomed;
+    home_reap(home);
+    return any;
+}
+
+static fiber_state_t fate_of(Fiber *fiber, bool frames_are_ours)
+{
+    if (!fiber->kind || fiber->state == FIBER_NEW)
+        return FIBER_DEAD;
+    if (!fiber_is_readable(fiber))
+        return FIBER_LOST;
+    interp_orphan(&fiber->interp);
+    return frames_are_ours && !collector_is_on(fiber) ? FIBER_ORPHANED : FIBER_LOST;
+}
+
+void home_end_fibers(Home *home, bool frames_are_ours)
+{
+    while (!qt_list_empty(&home->fibers)) {
+        Fiber *fiber = QT_CONTAINER(home->fibers.next, Fiber, link);
+        Fiber *hold = fiber_try_hold(fiber);
+        fiber_retire(fiber, fate_of(fiber, frames_are_ours));
+        if (!hold) /* its destructor will do the rest */
+            continue;
+        if (fiber->state == FIBER_ORPHANED)
+            collector_show(fiber);
+        fiber_let_go(fiber);
+        fiber_release(hold);
+    }
+    for (Fiber *fiber; (fiber = pop_doomed(home));)
+        fiber_release(fiber);
 }

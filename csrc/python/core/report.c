@@ -22,9 +22,9 @@ static void put_string(qt_report_t *report, PyObject *string)
 static void put_name(qt_report_t *report, void *owner)
 {
     Fiber *fiber = owner;
-    PyObject *object = fiber->face ? fiber->face : (PyObject *)fiber;
+    PyObject *object = fiber->handle;
     qt_report_text_(report, "<");
-    qt_report_text_(report, fiber->face ? Py_TYPE(object)->tp_name : "Fiber");
+    qt_report_text_(report, object == owner ? "Fiber" : Py_TYPE(object)->tp_name);
     if (fiber->name) {
         qt_report_text_(report, " '");
         put_string(report, fiber->name);
@@ -67,9 +67,9 @@ static void put_line(PyCodeObject *code, int line, void *arg)
 static void put_traceback(qt_report_t *report, void *owner)
 {
     Fiber *fiber = owner;
-    PyThreadState *ts = fiber->state == FIBER_RUNNING ? fiber->home->ts : NULL;
+    PyThreadState *ts = fiber_is_running(fiber) ? fiber->home->ts : NULL;
     walk_t walk = {0};
-    if (ts || fiber->state == FIBER_PARKED)
+    if (ts || fiber_is_parked(fiber))
         interp_each_line(ts, &fiber->interp, put_line, &walk);
     if (!walk.seen)
         return;
@@ -88,7 +88,7 @@ static PyObject *describe(PyObject *Py_UNUSED(module), PyObject *object)
         return PyErr_Format(PyExc_TypeError, "expected a Fiber, not %.100s",
                             Py_TYPE(object)->tp_name);
     Fiber *fiber = (Fiber *)object;
-    bool parked = fiber->state == FIBER_PARKED;
+    bool parked = fiber_is_parked(fiber);
     size_t size = 0, live = 0, deepest = 0;
     if (!fiber_has_ended(fiber) && (fiber->stack || fiber->storage)) {
         size = fiber->stack ? fiber->stack->size : fiber->storage->size;

@@ -1,5 +1,6 @@
 #include "python/core/seal.h"
 
+#include "python/core/calls.h"
 #include "python/core/collector.h"
 #include "python/core/stack.h"
 #include "qt_guard.h"
@@ -12,11 +13,9 @@ bool seal_checking(void)
     return checkers || qt_settings_check();
 }
 
-int seal_init(PyObject *glue)
+int seal_init(void)
 {
-    if (!(StackCorruption = PyObject_GetAttrString(glue, "StackCorruption")))
-        return -1;
-    return seal_checking() ? collector_watch() : 0;
+    return (StackCorruption = glue_attribute("StackCorruption")) ? 0 : -1;
 }
 
 static uint32_t checksum(const Fiber *fiber)
@@ -41,7 +40,6 @@ int seal_verify(Fiber *fiber)
 {
     if (seal_is_intact(fiber))
         return 0;
-    fiber_pin(fiber);
     fiber_retire(fiber, FIBER_BROKEN);
     return seal_raise(fiber);
 }
@@ -59,8 +57,7 @@ int seal_raise(Fiber *victim)
 
 static int seal_if_waiting(Fiber *fiber, void *Py_UNUSED(arg))
 {
-    bool waiting = fiber->state == FIBER_PARKED || (fiber->state == FIBER_NEW && fiber->sp);
-    if (fiber->kind && waiting && !(fiber->care & CARE_SEALED))
+    if (fiber->kind && fiber->sp && !(fiber->care & CARE_SEALED))
         seal_set(fiber);
     return 0;
 }
@@ -87,7 +84,7 @@ static PyObject *count_checkers(bool one_more)
 
 static PyObject *start_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
-    return collector_watch() < 0 ? NULL : count_checkers(true);
+    return count_checkers(true);
 }
 
 static PyObject *stop_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))

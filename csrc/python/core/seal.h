@@ -4,14 +4,14 @@
 
 #include "python/core/fiber.h"
 
-int seal_init(PyObject *glue);
+int seal_init(void);
 
 /* Whether every stack is sealed. Stacks in buffers always are. */
 bool seal_checking(void);
 
 extern PyMethodDef seal_functions[];
 
-/* Seals a fiber that has just parked or been prepared. Needs collector_watch. */
+/* Seals a fiber that has just parked or been prepared. */
 void seal_set(Fiber *fiber);
 
 /* For a fiber with CARE_SEALED. On a mismatch seal_verify retires it as FIBER_BROKEN and calls
@@ -23,7 +23,8 @@ int seal_raise(Fiber *victim);
 /* Whether a fiber has frames that may be walked. The chain runs through its C stack. */
 static inline bool fiber_is_readable(const Fiber *fiber)
 {
-    return fiber->state == FIBER_PARKED && (!(fiber->care & CARE_SEALED) || seal_is_intact(fiber));
+    return (fiber_is_parked(fiber) || fiber->state == FIBER_ORPHANED) &&
+           (!(fiber->care & CARE_SEALED) || seal_is_intact(fiber));
 }
 
 #endif

@@ -2,9 +2,7 @@
 #include "python/core/stack.h"
 
 #include "internal/tools.h"
-#include "python/core/collector.h"
 #include "python/core/calls.h"
-#include "python/ops/native.h"
 #include "python/core/report.h"
 #include "stack/arena.h"
 #include "stack/usage.h"
@@ -99,20 +97,31 @@ void stack_vacate(Stack *stack)
     stack->tenant = NULL;
 }
 
+static bool evict(Stack *stack, eviction_t how)
+{
+    return stack->lodger && stack->lodger->evict(stack, how);
+}
+
+static bool is_taken(const Stack *stack)
+{
+    return stack->tenant || stack->lodger || stack->lost;
+}
+
 static int refuse_in_use(const char *action, Stack *stack)
 {
-    if (stack->tenant)
+    if (stack->tenant && Py_REFCNT(stack->tenant))
         PyErr_Format(SwitchError, "cannot %s: it is already in use by %R", action, stack->tenant);
     else
-        PyErr_Format(SwitchError, "cannot %s: it is already in use by a C thread", action);
+        PyErr_Format(SwitchError, "cannot %s: it is already in use by %s", action,
+                     stack->lodger ? "a C thread" : "a fiber that has been dropped");
     return -1;
 }
 
 int stack_check_free(Stack *stack)
 {
     Stack *other;
-    while (stack->base && (other = stack->tenant ? stack : stack_at(stack->base, stack->size)))
-        if (!native_release_if_ended(other))
+    while (stack->base && (other = is_taken(stack) ? stack : stack_at(stack->base, stack->size)))
+        if (!evict(other, EVICT_IF_ENDED))
             return refuse_in_use("put a thread on this storage", other);
     if (!stack->base) {
         PyErr_SetString(PyExc_ValueError, "the stack is closed");
@@ -185,7 +194,7 @@ static int wrap_buffer(Stack *stack, PyObject *storage, size_t size)
                      Py_TYPE(storage)->tp_name);
         return -1;
     }
-    if (collector_watch() < 0 || PyObject_GetBuffer(storage, view, PyBUF_FULL_RO) < 0)
+    if (PyObject_GetBuffer(storage, view, PyBUF_FULL_RO) < 0)
         return -1;
     if (view->readonly) {
         PyErr_Format(PyExc_TypeError, "storage must be writable, and this %.100s is read-only",
@@ -280,16 +289,15 @@ static PyObject *close_stack(Stack *self, bool force)
     if (!check_unviewed(self))
         return NULL;
     Fiber *tenant = self->tenant;
-    if (tenant && (tenant->state == FIBER_NEW || (force && tenant->state == FIBER_PARKED))) {
-        Py_INCREF(tenant);
+    if (tenant && (tenant->state == FIBER_NEW || (force && fiber_is_parked(tenant))) &&
+        fiber_try_hold(tenant)) {
         int status = fiber_close(tenant);
-        Py_DECREF(tenant);
+        fiber_release(tenant);
         if (status < 0)
             return NULL;
     }
-    if (self->native.serial)
-        native_evict(self, force);
-    if (self->tenant || self->native.serial) {
+    evict(self, force ? EVICT_UNLESS_RUNNING : EVICT_IF_NEW);
+    if (is_taken(self)) {
         refuse_in_use("close the stack", self);
         return NULL;
     }
@@ -332,12 +340,12 @@ static PyObject *stack_high_water(Stack *self, PyObject *Py_UNUSED(unused))
 
 static PyObject *stack_reset_high_water(Stack *self, PyObject *Py_UNUSED(unused))
 {
-    native_release_if_ended(self); /* which may run code */
+    evict(self, EVICT_IF_ENDED);
     if (!check_open(self))
         return NULL;
     /* Another object may have put a thread on the same buffer. */
-    Stack *user = self->tenant ? self : stack_at(self->base, self->size);
-    if (user && (user != self || !self->tenant || self->tenant->state == FIBER_RUNNING ||
+    Stack *user = is_taken(self) ? self : stack_at(self->base, self->size);
+    if (user && (user != self || !self->tenant || fiber_is_running(self->tenant) ||
                  fiber_has_ended(self->tenant))) {
         refuse_in_use("clear the stack", user);
         return NULL;

@@ -13,6 +13,14 @@
 #define STACK_ANNEX ((size_t)64 << 10)
 #define STACK_SHARED ((size_t)1536)
 
+/* A thread on a stack that is no fiber. A layer makes it, as the start of its own record. */
+typedef enum { EVICT_IF_ENDED, EVICT_IF_NEW, EVICT_UNLESS_RUNNING } eviction_t;
+
+typedef struct {
+    /* Each eviction includes those before it. Returns whether the lodger went. May run code. */
+    bool (*evict)(Stack *stack, eviction_t how);
+} stack_lodger_t;
+
 /* A qt.Stack, or the same wrapped around the buffer given to QT_SP. */
 struct Stack {
     PyObject_HEAD
@@ -22,19 +30,11 @@ struct Stack {
     Py_buffer view;     /* for a buffer */
     Fiber *tenant;      /* the fiber that lives here; not a reference */
     bool listed;        /* stack_at can find it */
+    bool lost;          /* its tenant was, and has been freed; nothing may use the memory again */
     size_t exports;     /* views of the memory, which keep it open */
     PyObject *weakrefs;
 
-    struct {
-        uint64_t serial; /* of the C thread that was prepared here, or 0; see native.c */
-        uint64_t home;   /* the id of its home */
-        qt_link_t link;  /* while `serial` is set: among the stacks that C threads keep alive */
-        PyObject *keep;  /* the objects that its pointers came from */
-        qt_t *first;     /* its first frame, until it starts */
-        void *t;
-        qt_startup_t *startup;
-        qt_cleanup_t *cleanup;
-    } native;
+    stack_lodger_t *lodger; /* in place of a tenant */
 };
 
 extern PyTypeObject Stack_Type;

@@ -1,18 +1,15 @@
-/* The switch between fibers, and a fiber's life on its own stack.
- *
- * A fiber saves its interpreter state before it leaves and restores it after it lands. So the two
- * halves are independent, and C threads that know nothing of Python can run in between. */
-#include "python/core/fiber.h"
+/* What is rare in a switch, and a fiber's life on its own stack. */
+#include "python/core/switch.h"
 
-#include "python/greenlet/greenlet.h"
 #include "python/core/calls.h"
-#include "python/ops/native.h"
-#include "python/ops/ops.h"
+#include "python/core/collector.h"
 #include "python/core/seal.h"
 #include "python/core/stack.h"
 
 /* For a fiber on a buffer, which has no annex. */
 #define HEAP_FRAMES ((size_t)16 << 10)
+
+fiber_hooks_t fiber_hooks;
 
 /* Landing. */
 
@@ -23,115 +20,69 @@ static int note_stale_code(Fiber *fiber, void *Py_UNUSED(arg))
     return 0;
 }
 
-void fiber_left(Fiber *fiber, qt_t *old)
+/* For a fiber whose stack has just come to rest, or been given up. Runs no Python code. */
+static void settle(Fiber *fiber)
 {
-    fiber->sp = old;
-    if (!old)
+    if (!fiber->sp) {
         fiber_retire(fiber, FIBER_DEAD);
-    else if (fiber->kind && (fiber->home->care | fiber->care) & (CARE_CHECKING | CARE_UNTRUSTED))
+        return;
+    }
+    if (fiber->kind && (fiber->home->care | fiber->care) & (CARE_CHECKING | CARE_UNTRUSTED))
         seal_set(fiber);
+    if (fiber->care & CARE_UNSEEN)
+        collector_show(fiber);
+    fiber->care &= ~CARE_UNSEEN;
+    if (interp_executor_changed(&fiber->interp))
+        interp_hold_executor(&fiber->interp);
 }
 
-/* Everything that a landing may have to do. Python code runs only once the switch is complete. */
-static __attribute__((noinline)) PyObject *land_with_care(Home *home, Fiber *self, Fiber *previous,
-                                                          void *c_result)
+/* Python code runs only once the switch is complete. */
+PyObject *fiber_land_with_care(Home *home, Fiber *self, void *raw)
 {
-    bool from_c = home->care & CARE_NATIVE;
-    PyObject *value = home->value;
-    PyObject *previous_face = previous->face;
+    Fiber *previous = home->current;
+    home->current = self;
     self->care &= ~CARE_SEALED;
-    if (from_c)
-        Py_INCREF(self); /* for home->current, since no fiber_resume passed one on */
+    if (home->visitor)
+        fiber_hold(self); /* for home->current, since no fiber_resume passed one on */
     else
-        fiber_left(previous, previous->sp);
-    if (self->care & CARE_EXPOSED)
-        native_unexpose(self);
+        settle(previous);
+    if (self->care & CARE_WATCHED)
+        fiber_unwatch(self);
     if (interp_monitoring_changed()) {
         interp_note_stale_code(&self->interp);
         each_fiber(note_stale_code, NULL);
         interp_update_stale_code();
     }
 
-    if (from_c)
-        value = native_return(home, c_result);
-    else if (home->care & CARE_HELPER)
-        value = ops_run_helper(home, previous, value);
+    PyObject *value = home->value;
+    if (home->care & CARE_BARRED)
+        value = fiber_hooks.arrive(home, previous, raw);
     if (home->care & CARE_TRACED)
-        value = greenlet_trace(previous, self, value);
+        value = fiber_hooks.trace(previous, self, value);
     if (fiber_has_ended(previous))
         fiber_let_go(previous);
-    Py_XDECREF(previous_face);
-    Py_DECREF(previous);
+    fiber_release(previous);
     if (home->care & CARE_DOOMED)
         home_reap(home);
     return value;
 }
 
-/* Makes `self`, whose interpreter state is back, the current fiber. Returns what it was sent. */
-static inline PyObject *land(Home *home, Fiber *self, void *c_result)
-{
-    Fiber *previous = home->current;
-    home->current = self;
-    self->state = FIBER_RUNNING;
-    self->ticket = NULL;
-    Py_XINCREF(fiber_face(self));
-    if (unlikely(home->care | self->care | previous->care || !previous->sp ||
-                 interp_monitoring_changed()))
-        return land_with_care(home, self, previous, c_result);
-    PyObject *value = home->value;
-    Py_XDECREF(previous->face);
-    Py_DECREF(previous);
-    return value;
-}
-
 /* Leaving. */
 
-static void *store_sp(qt_t *old, void *fiber, void *Py_UNUSED(unused))
+PyObject *fiber_resume(Fiber *target, PyObject *value)
 {
-    ((Fiber *)fiber)->sp = old;
-    return NULL;
-}
-
-static inline __attribute__((always_inline)) PyObject *park(Home *home, qt_helper_t *helper,
-                                                            void *argument, qt_t *sp)
-{
-    Fiber *self = home->current;
-    interp_saved_t saved;
-    struct cxx_exceptions cxx = *home->cxx;
-    interp_save(home->ts, &self->interp, &saved);
-    self->state = FIBER_PARKED;
-
-    void *c_result = QT_BLOCK(helper, self, argument, sp);
-
-    if (unlikely(home->care & CARE_NATIVE))
-        native_leave(home);
-    interp_restore(home->ts, &self->interp, &saved);
-    *home->cxx = cxx;
-    return land(home, self, c_result);
-}
-
-static inline __attribute__((always_inline)) PyObject *
-resume(Fiber *target, PyObject *value, PyObject *const *args, Py_ssize_t nargs)
-{
-    Home *home = target->home;
-    home->value = value;
-    home->current->interp.args = args;
-    home->current->interp.nargs = (int)nargs;
-    return park(home, store_sp, NULL, target->sp);
-}
-
-PyObject *fiber_resume(Fiber *target, PyObject *value, PyObject *const *args, Py_ssize_t nargs)
-{
-    if (likely(target->state != FIBER_RUNNING))
-        return resume(target, value, args, nargs);
-    Py_DECREF(target);
+    if (likely(target->sp))
+        return fiber_resume_from(INTERP_NO_CALL, target, value);
+    fiber_release(target);
     return value;
 }
 
-PyObject *fiber_park_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
+PyObject *fiber_switch(Fiber *target, PyObject *value)
 {
-    home->current->interp.args = NULL;
-    return park(home, arrive, argument, sp);
+    if (fiber_ready(target) == 0)
+        return fiber_resume(fiber_hold(target), value);
+    Py_XDECREF(value);
+    return NULL;
 }
 
 /* Deciding whether a switch may happen. */
@@ -145,12 +96,9 @@ static void check_canary(Fiber *fiber)
 
 int home_may_switch(Home *home)
 {
-    if (home->care & CARE_HELPER)
-        PyErr_SetString(SwitchError, "cannot switch inside a helper: let it return first");
-    else if (home->care & CARE_NATIVE)
-        PyErr_SetString(SwitchError, "cannot switch inside a callback from a C thread");
-    else
+    if (!(home->care & CARE_BARRED))
         return check_canary(home->current), 0;
+    PyErr_Format(SwitchError, "cannot switch inside %s", home->bar);
     return -1;
 }
 
@@ -171,100 +119,35 @@ static int refuse(Fiber *target)
     return -1;
 }
 
-int fiber_ready(Fiber *target)
+int fiber_ready_with_care(Fiber *target)
 {
-    bool here = home_is_here(target->home);
+    Home *home = target->home;
+    bool here = home_is_here(home);
     if (here && target->state == FIBER_NEW && !target->sp &&
         (fiber_prepare(target) < 0 || (target->care & CARE_CANARY && stack_warn() < 0)))
         return -1;
     if (!here || fiber_has_ended(target))
         return refuse(target);
-    if (home_may_switch(target->home) < 0)
+    if (home_may_switch(home) < 0)
         return -1;
+    if (unlikely(home->fence) && target != home->current && !home_fence_admits(home, target)) {
+        PyErr_Format(SwitchError,
+                     "cannot switch to %R: the garbage collector is waiting for %R to end; close "
+                     "that one before dropping it",
+                     target, home->fence);
+        return -1;
+    }
     return target->care & CARE_SEALED ? seal_verify(target) : 0;
 }
 
-PyObject *fiber_switch(Fiber *target, PyObject *value)
-{
-    if (!fiber_is_plain_switch(target) && fiber_ready(target) < 0) {
-        Py_XDECREF(value);
-        return NULL;
-    }
-    return fiber_resume((Fiber *)Py_NewRef(target), value, NULL, 0);
-}
-
-/* Gets a new qt.Fiber ready, and stores the arguments for its function. */
-static int ready_with_arguments(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
-                                PyObject *kwnames)
-{
-    PyObject *positional = PyTuple_New(nargs);
-    PyObject *keywords = positional && kwnames ? PyDict_New() : NULL;
-    int status = positional && (keywords || !kwnames) ? 0 : -1;
-    for (Py_ssize_t i = 0; status == 0 && i < nargs; i++)
-        PyTuple_SET_ITEM(positional, i, Py_NewRef(args[i]));
-    for (Py_ssize_t i = 0; status == 0 && kwnames && i < PyTuple_GET_SIZE(kwnames); i++)
-        status = PyDict_SetItem(keywords, PyTuple_GET_ITEM(kwnames, i), args[nargs + i]);
-    if (status == 0 && (status = fiber_ready(self)) == 0 && self->state != FIBER_NEW) {
-        PyErr_Format(SwitchError, "cannot start %R: a finalizer has just started it", self);
-        status = -1;
-    }
-    if (status < 0) {
-        Py_XDECREF(positional);
-        Py_XDECREF(keywords);
-        return -1;
-    }
-    self->args = positional;
-    self->kwargs = keywords;
-    return 0;
-}
-
-static __attribute__((noinline)) int ready_for_method(Fiber *self, PyObject *const *args,
-                                                      Py_ssize_t nargs, PyObject *kwnames)
-{
-    if (self->state == FIBER_NEW && self->kind == &fiber_plain_kind)
-        return ready_with_arguments(self, args, nargs, kwnames);
-    if (fiber_ready(self) < 0)
-        return -1;
-    if (nargs <= 1 && !(kwnames && PyTuple_GET_SIZE(kwnames)))
-        return 0;
-    PyErr_Format(PyExc_TypeError,
-                 "%R has started, so switch() takes one value at most, by position", self);
-    return -1;
-}
-
-PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
-                              PyObject *kwnames)
-{
-    Py_ssize_t total = nargs;
-    if (unlikely(!fiber_is_plain_switch(self) || nargs > 1 || kwnames)) {
-        if (ready_for_method(self, args, nargs, kwnames) < 0)
-            return NULL;
-        if (self->state == FIBER_RUNNING)
-            return Py_NewRef(nargs ? args[0] : Py_None);
-        total += kwnames ? PyTuple_GET_SIZE(kwnames) : 0;
-    }
-    return resume((Fiber *)Py_NewRef(self), Py_NewRef(nargs ? args[0] : Py_None), args, total);
-}
-
-PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
-                                 PyObject *kwnames)
-{
-    Fiber *target = self->fiber;
-    if (unlikely(!fiber_is_plain_switch(target) || nargs > 1 || kwnames))
-        return greenlet_switch_vector(self, args, nargs, kwnames);
-    /* The arguments let fiber_discard free the caller's operands, which greenlet does from 3.15. */
-    return resume((Fiber *)Py_NewRef(target), Py_NewRef(nargs ? args[0] : greenlet_no_args),
-                  PY_FROM(15) ? args : NULL, nargs);
-}
-
-/* A fiber's life. */
+/* A fiber's own stack. */
 
 Fiber *fiber_heir(Home *home, Fiber *fiber, PyObject **result)
 {
     for (;; fiber = fiber->parent) {
         if (unlikely(fiber->home != home))
             fiber = home->main;
-        if (fiber_has_ended(fiber) || fiber->state == FIBER_RUNNING)
+        if (fiber_has_ended(fiber) || fiber_is_running(fiber))
             continue;
         /* The chain ends in a main fiber, which is parked and never sealed. */
         if ((fiber->sp || fiber_prepare(fiber) == 0) &&
@@ -276,16 +159,21 @@ Fiber *fiber_heir(Home *home, Fiber *fiber, PyObject **result)
     }
 }
 
+/* A result that would leave the fence goes to whoever is waiting there. */
+static Fiber *fenced_heir(Home *home, Fiber *heir, PyObject **result)
+{
+    Fiber *closer = home->fence->closer;
+    if (closer && !home_fence_admits(home, heir))
+        heir = fiber_heir(home, closer, result);
+    if (!home_fence_admits(home, heir))
+        home_set_fence(home, NULL);
+    return heir;
+}
+
 static void end_interp_state(Fiber *self)
 {
     check_canary(self);
     interp_end(self->home->ts, &self->interp);
-}
-
-void fiber_end_for_c(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
-{
-    end_interp_state(home->current);
-    QT_ABORT(arrive, home->current, argument, sp);
 }
 
 static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(userf))
@@ -293,18 +181,15 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
     Fiber *self = fiber;
     Home *home = self->home;
     interp_root_t root;
-    stack_span_t span = stack_span(self);
-    if (unlikely(home->care & CARE_NATIVE))
-        native_leave(home);
-    size_t size = self->stack ? self->stack->size : self->storage->size;
-    interp_begin(home->ts, &self->interp, &root, span.base, size, self->frames,
+    if (unlikely(home->visitor))
+        interp_end(home->ts, &home->visitor->interp);
+    fiber_start(self);
+    interp_begin(home->ts, &self->interp, &root, stack_span(self).base,
+                 self->stack ? self->stack->size : self->storage->size, self->frames,
                  self->stack ? STACK_SHARED + STACK_ANNEX : HEAP_FRAMES);
     *home->cxx = (struct cxx_exceptions){0};
-    /* The collector finalizes an object only once, so it would not unwind this one. */
-    if (unlikely(PyObject_GC_IsFinalized((PyObject *)self)))
-        fiber_pin(self);
 
-    self->first_value = land(home, self, NULL);
+    self->first_value = fiber_land(home, self, NULL);
     PyObject *result = self->first_value ? self->kind->run(self, self->first_value) : NULL;
     Py_CLEAR(self->first_value);
     Py_CLEAR(self->function);
@@ -316,18 +201,18 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
         PyErr_Clear();
         result = Py_NewRef(Py_None);
     }
-    Fiber *next = fiber_heir(home,
-                             chosen         ? chosen
-                             : self->closer ? self->closer
-                                            : self->parent,
-                             &result);
+    Fiber *next = chosen ? chosen : self->closer ? self->closer : self->parent;
+    next = fiber_heir(home, next, &result);
+    if (unlikely(home->fence))
+        next = fenced_heir(home, next, &result);
     if (next != chosen) {
-        Py_INCREF(next);
-        self->function = (PyObject *)chosen; /* for fiber_let_go to drop, since that may run code */
+        fiber_hold(next);
+        /* For fiber_let_go to drop, since that may run code. */
+        self->function = chosen ? chosen->handle : NULL;
     }
     home->value = result;
     end_interp_state(self);
-    QT_ABORT(store_sp, self, NULL, next->sp);
+    QT_ABORT(fiber_store_sp, self, NULL, next->sp);
 }
 
 int fiber_prepare(Fiber *fiber)
@@ -346,12 +231,37 @@ int fiber_prepare(Fiber *fiber)
         PyErr_NoMemory();
         return -1;
     }
-    if (fiber->kind == &greenlet_kind) /* which is on no thread's list until now */
-        qt_list_push_back(&fiber->home->fibers, &fiber->link);
+    fiber_enlist(fiber);
     fiber->sp = QT_ARGS(QT_SP(span.base, span.top - span.base), fiber, NULL, NULL, fiber_main);
     if (!fiber->stack)
         fiber->care |= CARE_UNTRUSTED;
     if (!fiber->stack || fiber->home->care & CARE_CHECKING)
         seal_set(fiber);
     return 0;
+}
+
+/* Visitors. */
+
+PyObject *fiber_park_for_visitor(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
+{
+    home->current->interp.call = INTERP_NO_CALL;
+    return fiber_park(home, arrive, argument, sp);
+}
+
+void fiber_end_for_visitor(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
+{
+    end_interp_state(home->current);
+    QT_ABORT(arrive, home->current, argument, sp);
+}
+
+void home_admit(Home *home, qt_t *old, visitor_t *visitor, char *base, size_t size)
+{
+    Fiber *previous = home->current;
+    previous->sp = old;
+    visitor->interp = (interp_fiber_t){.tracing = &visitor->interp.own_tracing};
+    interp_begin(home->ts, &visitor->interp, &visitor->root, base, size, visitor->frames,
+                 sizeof visitor->frames);
+    *home->cxx = (struct cxx_exceptions){0};
+    home->visitor = visitor;
+    settle(previous);
 }

@@ -36,15 +36,15 @@ static Greenlet *allocate(PyTypeObject *type)
 static PyObject *attach(Greenlet *self, Fiber *fiber)
 {
     self->fiber = fiber;
-    fiber->face = (PyObject *)self;
+    fiber->face = self;
     PyObject_GC_Track(self);
     return (PyObject *)self;
 }
 
 PyObject *greenlet_of(Fiber *fiber)
 {
-    if (likely(fiber_face(fiber)))
-        return Py_NewRef(fiber->face);
+    if (likely(fiber->face && interp_try_incref(fiber->face)))
+        return fiber->face;
     int collecting = PyGC_Disable(); /* a finalizer could ask for the same face */
     Greenlet *self = allocate(&Greenlet_Type);
     if (collecting)
@@ -53,33 +53,23 @@ PyObject *greenlet_of(Fiber *fiber)
         return NULL;
     main_greenlet_count += !fiber->kind;
     attach(self, (Fiber *)Py_NewRef(fiber));
-    if (fiber == fiber->home->current)
-        Py_INCREF(self);
     if (!fiber_has_ended(fiber))
-        greenlet_keep(fiber);
+        fiber->attached = Py_NewRef(self);
     return (PyObject *)self;
-}
-
-static inline Home *tidy_home(void)
-{
-    Home *home = home_get();
-    if (home && unlikely(home->care & CARE_DOOMED))
-        home_reap(home);
-    return home;
 }
 
 PyObject *greenlet_current(void)
 {
     if (unlikely(interp_is_finalizing()))
         return PyErr_Format(PyExc_RuntimeError, "greenlet is being finalized");
-    Home *home = tidy_home();
+    Home *home = home_get_reaped();
     return home ? greenlet_of(home->current) : NULL;
 }
 
 static PyObject *greenlet_tp_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
                                  PyObject *Py_UNUSED(kwargs))
 {
-    Home *home = tidy_home();
+    Home *home = home_get_reaped();
     Greenlet *self = home ? allocate(type) : NULL;
     if (!self)
         return NULL;
@@ -91,7 +81,7 @@ static PyObject *greenlet_tp_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
             Py_DECREF(type);
         return NULL;
     }
-    qt_list_remove(&fiber->link);
+    fiber->handle = (PyObject *)self;
     return attach(self, fiber);
 }
 
@@ -145,7 +135,7 @@ static PyObject *greenlet_vectorcall(PyObject *Py_UNUSED(type), PyObject *const 
 /* Collection. */
 
 /* Up to CPython 3.14, greenlet has the collector take an unfinished greenlet to be reachable. From
- * 3.15 a cycle through its attributes is collected, and here the fiber's finalizer unwinds it. */
+ * 3.15 a cycle through its attributes is collected, and here the fiber is doomed. */
 static int greenlet_is_gc(Greenlet *self)
 {
     return PY_FROM(15) || !self->fiber || self->fiber->kind != &greenlet_kind ||
@@ -165,41 +155,26 @@ static int greenlet_clear(Greenlet *self)
     return 0;
 }
 
-/* Unwinds a parked greenlet that has lost its last reference, or arranges to. Returns whether it
- * has references again. This cannot be tp_finalize, which runs once and which __del__ replaces. */
-static bool survives_unwinding(Greenlet *self)
-{
-    Fiber *fiber = self->fiber;
-    Py_SET_REFCNT(self, 1);
-    if (home_can_unwind(fiber->home)) {
-        greenlet_kill(fiber);
-    } else {
-        greenlet_keep(fiber);
-        fiber_doom(fiber);
-    }
-    Py_SET_REFCNT(self, Py_REFCNT(self) - 1);
-    return Py_REFCNT(self) > 0;
-}
-
+/* Unwinding cannot be left to tp_finalize, which runs once and which __del__ replaces. */
 static void greenlet_dealloc(Greenlet *self)
 {
     Fiber *fiber = self->fiber;
-    if (fiber->face == (PyObject *)self && fiber->state == FIBER_PARKED &&
-        !interp_is_finalizing() && survives_unwinding(self)) {
+    if (fiber->handle == (PyObject *)self && fiber->state == FIBER_LIVE &&
+        !interp_is_finalizing() && fiber_survives_drop(fiber)) {
         if (Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE)
             Py_INCREF(Py_TYPE(self)); /* which the subclass's destructor is about to drop */
         return;
     }
     PyObject_GC_UnTrack(self);
     main_greenlet_count -= !fiber->kind;
-    if (fiber->face == (PyObject *)self)
+    if (fiber->face == self)
         fiber->face = NULL;
+    if (fiber->handle == (PyObject *)self)
+        fiber->handle = (PyObject *)fiber;
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
     Py_CLEAR(self->dict);
     Py_TYPE(self)->tp_free(self);
-    if (unlikely(fiber->intact))
-        fiber_discard(fiber);
     Py_DECREF(fiber);
 }
 
@@ -229,7 +204,7 @@ static PyObject *greenlet_repr(Greenlet *self)
         state = "pending";
     else if (fiber_has_ended(fiber))
         state = home->id ? "dead" : "(thread exited) dead";
-    else if (fiber->state == FIBER_RUNNING && home_is_here(home))
+    else if (fiber_is_running(fiber) && home_is_here(home))
         state = "current active started";
     return PyUnicode_FromFormat("<%s object at %p (otid=%p) %s%s>", Py_TYPE(self)->tp_name, self,
                                 (void *)(fiber->state != FIBER_NEW && home->id ? home->ident : 0),
@@ -281,7 +256,7 @@ int greenlet_set_parent(Greenlet *self, PyObject *object, void *Py_UNUSED(closur
         PyErr_SetString(PyExc_ValueError, "parent cannot be on a different thread");
         return -1;
     }
-    fiber_reparent(fiber, parent);
+    fiber_replace(&fiber->parent, fiber_hold(parent));
     return 0;
 }
 
@@ -297,7 +272,7 @@ static PyObject *get_frame(Greenlet *self, void *Py_UNUSED(closure))
 
 static int check_context_access(Greenlet *self, const char *verb)
 {
-    if (self->fiber->state != FIBER_RUNNING || home_is_here(self->fiber->home))
+    if (!fiber_is_running(self->fiber) || home_is_here(self->fiber->home))
         return 0;
     PyErr_Format(PyExc_ValueError,
                  "cannot %s context of a greenlet that is running in a different thread", verb);

@@ -1,15 +1,16 @@
 /* greenlet's API, as a face on fibers.
  *
- * A greenlet owns a fiber of greenlet_kind, and is that fiber's `face`. Any other fiber gets a face
- * when code asks for one, and then owns it until it ends. That is how each thread has a main
- * greenlet, and why code written for greenlet can park a qt.Fiber and find it again.
+ * A greenlet owns a fiber of greenlet_kind, and is that fiber's `face` and its handle. Any other
+ * fiber gets a face when code asks for one, which stays attached until the fiber ends. That is how
+ * each thread has a main greenlet, and why code written for greenlet can park a qt.Fiber and find
+ * it again.
  *
  * A greenlet that has not started belongs to the thread of its parent, whichever that is by then.
  */
 #ifndef QT_PYTHON_GREENLET_H
 #define QT_PYTHON_GREENLET_H
 
-#include "python/core/fiber.h"
+#include "python/core/switch.h"
 
 /* Compiled extensions embed this struct in their subclasses, so its size and order are fixed. */
 typedef struct {
@@ -36,15 +37,7 @@ int greenlet_set_parent(Greenlet *self, PyObject *parent, void *unused);
 
 static inline bool greenlet_is_active(const Greenlet *self)
 {
-    return self->fiber->state == FIBER_RUNNING || self->fiber->state == FIBER_PARKED;
-}
-
-/* Has the fiber keep its face alive until it ends. */
-static inline void greenlet_keep(Fiber *fiber)
-{
-    if (!fiber->owns_face)
-        Py_INCREF(fiber->face);
-    fiber->owns_face = true;
+    return self->fiber->state < FIBER_NEW;
 }
 
 /* switch.c */
@@ -64,22 +57,13 @@ Home *greenlet_home(const Fiber *fiber);
 
 /* `args` is a tuple, and `kwargs` a dict or null. */
 PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs);
-PyObject *greenlet_switch_vector(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
-                                 PyObject *kwnames);
 
-/* The same as the method. It is in switch.c, so that the switch is inlined in it. */
+/* The same as the method. */
 PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
                                  PyObject *kwnames);
 
 /* Any of the three may be null. */
 PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObject *traceback);
-
-/* Raises GreenletExit in a parked greenlet of this thread, which the caller keeps alive. Reports
- * what goes wrong as unraisable, and keeps any exception. */
-void greenlet_kill(Fiber *fiber);
-
-/* Tells the thread's tracer of a switch that has just landed. Steals the value and returns one. */
-PyObject *greenlet_trace(Fiber *origin, Fiber *target, PyObject *value);
 
 /* Steals `tracer`, which may be null, and returns the reference to the old one. */
 PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer);

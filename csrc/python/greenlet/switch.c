@@ -1,6 +1,8 @@
 /* Where a greenlet's switches, results and exceptions go. */
 #include "python/greenlet/greenlet.h"
 
+#include "python/core/calls.h"
+
 PyObject *GreenletError, *GreenletExit, *greenlet_no_args;
 
 static bool is_unstarted(const Fiber *fiber)
@@ -36,12 +38,13 @@ static int check_thread(const Fiber *fiber)
 static PyObject *look_up_run(Fiber *fiber)
 {
     static PyObject *name;
-    PyObject *face = fiber_face(fiber);
-    if (fiber->function && (!face || Py_IS_TYPE(face, &Greenlet_Type)))
+    if (fiber->function && (!fiber->face || Py_IS_TYPE(fiber->face, &Greenlet_Type)))
         return Py_NewRef(fiber->function);
     if (!name && !(name = PyUnicode_InternFromString("run")))
         return NULL;
-    face = Py_NewRef(face ? face : Py_None);
+    PyObject *face = greenlet_of(fiber);
+    if (!face)
+        return NULL;
     PyObject *run = PyObject_GetAttr(face, name);
     Py_DECREF(face);
     return run;
@@ -122,60 +125,40 @@ static Fiber *leave_greenlet(Fiber *self, PyObject **result)
     }
     if (self->closer)
         return NULL;
-    Fiber *heir = (Fiber *)Py_NewRef(self->parent);
+    Fiber *heir = fiber_hold(self->parent);
     while (heir->parent && (fiber_has_ended(heir) ||
                             (is_unstarted(heir) && (start_with_result(heir, result, exited) < 0 ||
                                                     fiber_has_ended(heir)))))
-        Py_SETREF(heir, (Fiber *)Py_NewRef(heir->parent));
+        fiber_replace(&heir, fiber_hold(heir->parent));
     return heir;
 }
 
-void greenlet_kill(Fiber *fiber)
-{
-    PyObject *face = fiber->face;
-    PyObject *in_flight = interp_take_error();
-    PyObject *value = fiber_interrupt(fiber, GreenletExit);
-    if (!value)
-        PyErr_WriteUnraisable(face);
-    Py_XDECREF(value);
-    if (face && !fiber_has_ended(fiber) && Py_REFCNT(face) == 1) {
-        greenlet_keep(fiber);
-        PySys_FormatStderr("GreenletExit did not kill %R\n", face);
-    }
-    interp_put_error(in_flight);
-}
-
-/* A greenlet that was dropped on another thread has waited for this in its fiber's keeping, and a
- * weak reference may have found it a new owner since. */
-static void unwind_greenlet(Fiber *self)
+/* One that goes on is kept only if it has found no owner. It is unwound each time that it loses
+ * one. */
+static bool dismiss_greenlet(Fiber *self)
 {
     if (interp_is_finalizing())
-        return;
-    bool kept = self->owns_face;
-    PyObject *face = kept ? self->face : Py_XNewRef(fiber_face(self));
-    self->owns_face = false;
-    if (!kept || Py_REFCNT(face) == 1)
-        greenlet_kill(self);
-    Py_XDECREF(face);
+        return true;
+    PyObject *value = fiber_interrupt(self, GreenletExit);
+    if (!value)
+        PyErr_WriteUnraisable(self->handle);
+    Py_XDECREF(value);
+    bool ownerless = !fiber_has_ended(self) && Py_REFCNT(self->handle) == 1;
+    if (ownerless)
+        PySys_FormatStderr("GreenletExit did not kill %R\n", self->handle);
+    return ownerless;
 }
 
 const fiber_kind_t greenlet_kind = {
     .run = run_greenlet,
     .leave = leave_greenlet,
-    .unwind = unwind_greenlet,
+    .dismiss = dismiss_greenlet,
+    .shares_tracing = true,
 };
 
 /* Tracing. */
 
-PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer)
-{
-    PyObject *old = home->tracer;
-    home->tracer = tracer;
-    home->care = tracer ? home->care | CARE_TRACED : home->care & ~CARE_TRACED;
-    return old;
-}
-
-PyObject *greenlet_trace(Fiber *origin, Fiber *target, PyObject *value)
+static PyObject *trace(Fiber *origin, Fiber *target, PyObject *value)
 {
     Home *home = target->home;
     PyObject *tracer = Py_NewRef(home->tracer);
@@ -200,40 +183,49 @@ PyObject *greenlet_trace(Fiber *origin, Fiber *target, PyObject *value)
     return value;
 }
 
+PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer)
+{
+    PyObject *old = home->tracer;
+    fiber_hooks.trace = trace;
+    home->tracer = tracer;
+    home->care = tracer ? home->care | CARE_TRACED : home->care & ~CARE_TRACED;
+    return old;
+}
+
 /* Switching. */
 
-/* The greenlet or its nearest living ancestor, ready to resume, as a new reference. If that is an
+/* The greenlet or its nearest living ancestor, ready to resume, as a hold. If that is an
  * unstarted greenlet, `run` is as for ready_to_start. */
 static Fiber *find_target(Greenlet *self, PyObject **run)
 {
-    Fiber *fiber = (Fiber *)Py_NewRef(self->fiber);
+    Fiber *fiber = fiber_hold(self->fiber);
     while (check_thread(fiber) == 0) {
         if (fiber_has_ended(fiber)) {
-            Py_SETREF(fiber, (Fiber *)Py_NewRef(fiber->parent));
+            fiber_replace(&fiber, fiber_hold(fiber->parent));
         } else if (is_unstarted(fiber)) {
             if (ready_to_start(fiber, run) < 0)
                 break;
             if (is_unstarted(fiber))
                 return fiber;
-        } else if (fiber_is_plain_switch(fiber) || fiber_ready(fiber) == 0) {
+        } else if (fiber_ready(fiber) == 0) {
             return fiber;
         } else {
             break;
         }
     }
-    Py_DECREF(fiber);
+    fiber_release(fiber);
     return NULL;
 }
 
 /* Steals both. */
 static PyObject *deliver(Fiber *target, PyObject *value)
 {
-    if (unlikely(target->state == FIBER_RUNNING && target->home->tracer)) {
-        value = greenlet_trace(target, target, value);
-        Py_DECREF(target);
+    if (unlikely(fiber_is_running(target) && target->home->tracer)) {
+        value = trace(target, target, value);
+        fiber_release(target);
         return value;
     }
-    return fiber_resume(target, value, NULL, 0);
+    return fiber_resume(target, value);
 }
 
 /* What a parked greenlet's switch() returns, when it is resumed with these arguments. */
@@ -266,24 +258,31 @@ PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
 {
     PyObject *value = as_value(args, kwargs);
     if (value && fiber_is_plain_switch(self->fiber))
-        return fiber_resume((Fiber *)Py_NewRef(self->fiber), value, NULL, 0);
+        return fiber_resume(fiber_hold(self->fiber), value);
     return value ? send_to(self, value, args, kwargs) : NULL;
 }
 
-PyObject *greenlet_switch_vector(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
-                                 PyObject *kwnames)
+static __attribute__((noinline)) PyObject *switch_with_care(Greenlet *self, PyObject *const *args,
+                                                            Py_ssize_t nargs, PyObject *kwnames)
 {
-    PyObject *positional = PyTuple_New(nargs);
-    PyObject *keywords = positional && kwnames ? PyDict_New() : NULL;
-    int status = positional && (keywords || !kwnames) ? 0 : -1;
-    for (Py_ssize_t i = 0; status == 0 && i < nargs; i++)
-        PyTuple_SET_ITEM(positional, i, Py_NewRef(args[i]));
-    for (Py_ssize_t i = 0; status == 0 && kwnames && i < PyTuple_GET_SIZE(kwnames); i++)
-        status = PyDict_SetItem(keywords, PyTuple_GET_ITEM(kwnames, i), args[nargs + i]);
-    PyObject *value = status == 0 ? greenlet_switch(self, positional, keywords) : NULL;
-    Py_XDECREF(positional);
+    PyObject *positional, *keywords;
+    if (pack_arguments(args, nargs, kwnames, &positional, &keywords) < 0)
+        return NULL;
+    PyObject *value = greenlet_switch(self, positional, keywords);
+    Py_DECREF(positional);
     Py_XDECREF(keywords);
     return value;
+}
+
+PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
+                                 PyObject *kwnames)
+{
+    Fiber *target = self->fiber;
+    if (unlikely(nargs > 1 || kwnames || !fiber_is_plain_switch(target)))
+        return switch_with_care(self, args, nargs, kwnames);
+    interp_call_t call = {METHOD(greenlet_switch_method), args, nargs};
+    return fiber_resume_from(call, fiber_hold(target),
+                             Py_NewRef(nargs ? args[0] : greenlet_no_args));
 }
 
 static PyObject *make_exception(PyObject *type, PyObject *value, PyObject *traceback)

@@ -1,15 +1,30 @@
 #include "python/ops/native.h"
 
-#include "python/core/collector.h"
 #include "python/core/calls.h"
 
-struct native {
-    interp_fiber_t interp;
-    interp_root_t root;
-    Stack *entered; /* a reference: the stack that Python last switched to */
-    enum { RESUMED, HELPER_FAILED, THREAD_RETURNED } outcome;
-    PyObject *frames[2048];
-};
+/* The lodger of a stack that has a C thread. */
+typedef struct {
+    stack_lodger_t lodger;
+    Stack *stack; /* a reference */
+    uint64_t serial;
+    uint64_t home;  /* the id of its home */
+    qt_link_t link; /* in `threads` */
+    PyObject *keep; /* the objects that its pointers came from */
+    qt_t *first;    /* its first frame, until it starts */
+    void *t;
+    qt_startup_t *startup;
+    qt_cleanup_t *cleanup;
+} native_t;
+
+static native_t *native_on(const Stack *stack)
+{
+    return (native_t *)stack->lodger;
+}
+
+uint64_t native_serial(const Stack *stack)
+{
+    return stack->lodger ? native_on(stack)->serial : 0;
+}
 
 /* Which stacks have a C thread. */
 
@@ -42,138 +57,117 @@ static void discard_frames(const Stack *stack)
         qt_discard(sp);
 }
 
-static bool may_be_running(const Stack *stack)
+static bool may_be_running(const native_t *thread)
 {
     QT_LIST_FOREACH (link, &homes) {
         Home *home = QT_CONTAINER(link, Home, link);
-        if (home->id == stack->native.home)
-            return home->care & CARE_NATIVE;
+        if (home->id == thread->home)
+            return home->visitor;
     }
     return false;
 }
 
-static void release(Stack *stack)
+bool native_evict(Stack *stack, eviction_t how)
 {
-    qt_list_remove(&stack->native.link);
-    thread_count--;
-    stack->native.serial = 0;
-    stack_vacate(stack);
-    Py_CLEAR(stack->native.keep);
-    Py_DECREF(stack);
-}
-
-bool native_release_if_ended(Stack *stack)
-{
-    if (!stack->native.serial || may_be_running(stack) || find_parked_frame(stack))
+    native_t *thread = native_on(stack);
+    if (may_be_running(thread))
         return false;
-    release(stack);
+    if (how == EVICT_UNLESS_RUNNING ||
+        (how == EVICT_IF_NEW && thread->first && qt_is_parked(thread->first)))
+        discard_frames(stack);
+    if (find_parked_frame(stack))
+        return false;
+    qt_list_remove(&thread->link);
+    thread_count--;
+    stack->lodger = NULL;
+    stack_vacate(stack);
+    Py_DECREF(thread->keep);
+    PyMem_Free(thread);
+    Py_DECREF(stack);
     return true;
 }
 
-void native_evict(Stack *stack, bool force)
-{
-    if ((force || (stack->native.first && qt_is_parked(stack->native.first))) &&
-        !may_be_running(stack))
-        discard_frames(stack);
-    native_release_if_ended(stack);
-}
-
-/* Calls `visit` once for each thread, although it may release any of them. */
-static void each_thread(void (*visit)(Stack *stack, uint64_t home), uint64_t home)
+/* Evicts from each stack of `home`, or of any for 0, although that may run code. */
+static void evict_each(eviction_t how, uint64_t home)
 {
     for (size_t left = thread_count; left && thread_count; left--) {
-        Stack *stack = QT_CONTAINER(threads.next, Stack, native.link);
-        qt_list_remove(&stack->native.link);
-        qt_list_push_back(&threads, &stack->native.link);
-        visit(stack, home);
+        native_t *thread = QT_CONTAINER(threads.next, native_t, link);
+        qt_list_remove(&thread->link);
+        qt_list_push_back(&threads, &thread->link);
+        if (!home || thread->home == home)
+            native_evict(thread->stack, how);
     }
-}
-
-static void release_if_ended(Stack *stack, uint64_t Py_UNUSED(home))
-{
-    native_release_if_ended(stack);
 }
 
 static size_t survivors; /* of the last sweep */
 
 void native_sweep(void)
 {
-    each_thread(release_if_ended, 0);
+    evict_each(EVICT_IF_ENDED, 0);
     survivors = thread_count;
 }
 
-int native_make_way(void)
+void native_make_way(void)
 {
     if (thread_count >= 2 * survivors)
         native_sweep();
-    return collector_watch();
 }
 
-static void evict_from(Stack *stack, uint64_t home)
+void native_close(uint64_t id)
 {
-    if (stack->native.home == home)
-        native_evict(stack, true);
-}
-
-void native_close(Home *home, uint64_t id)
-{
-    if (home->care & CARE_NATIVE) /* a daemon thread may still be on one of the stacks */
-        return;
-    each_thread(evict_from, id);
-    PyMem_RawFree(home->native);
-    home->native = NULL;
+    evict_each(EVICT_UNLESS_RUNNING, id);
 }
 
 /* Python threads whose sp C may have. */
 
 int native_expose(Fiber *fiber)
 {
-    Home *home = fiber->home;
-    if (fiber->care & CARE_EXPOSED)
+    if (fiber->care & CARE_WATCHED)
         return 0;
+    if (ops_enter(fiber->home) < 0)
+        return -1;
+    ops_home_t *ops = ops_of(fiber->home);
     int collecting = PyGC_Disable();
-    if (!home->exposed)
-        home->exposed = PyDict_New();
+    if (!ops->exposed)
+        ops->exposed = PyDict_New();
     if (collecting)
         PyGC_Enable();
-    PyObject *key = home->exposed ? PyLong_FromVoidPtr(fiber->sp) : NULL;
-    if (!key || PyDict_SetItem(home->exposed, key, (PyObject *)fiber) < 0) {
+    PyObject *key = ops->exposed ? PyLong_FromVoidPtr(fiber->sp) : NULL;
+    if (!key || PyDict_SetItem(ops->exposed, key, (PyObject *)fiber) < 0) {
         Py_XDECREF(key);
         return -1;
     }
-    fiber->exposed = key;
-    fiber->care |= CARE_EXPOSED;
+    fiber->watch = key;
+    fiber->care |= CARE_WATCHED;
     return 0;
 }
 
 void native_unexpose(Fiber *fiber)
 {
-    PyObject *key = fiber->exposed;
-    fiber->exposed = NULL;
-    fiber->care &= ~CARE_EXPOSED;
+    ops_home_t *ops = ops_of(fiber->home);
     /* Neither call can fail for an int, and both leave an exception in flight alone. */
-    if (PyDict_GetItem(fiber->home->exposed, key) == (PyObject *)fiber)
-        (void)PyDict_DelItem(fiber->home->exposed, key);
-    Py_DECREF(key);
+    if (ops && ops->exposed && PyDict_GetItem(ops->exposed, fiber->watch) == (PyObject *)fiber)
+        (void)PyDict_DelItem(ops->exposed, fiber->watch);
+    Py_CLEAR(fiber->watch);
 }
 
 int native_find(Home *home, qt_t *sp, target_t *target)
 {
     Stack *stack = stack_at(sp, 1);
     *target = (target_t){.sp = sp};
-    if (stack && stack->native.serial && (uintptr_t)sp % QT_STKALIGN == 0 && qt_is_parked(sp)) {
+    if (stack && stack->lodger && (uintptr_t)sp % QT_STKALIGN == 0 && qt_is_parked(sp)) {
         target->stack = stack;
         return 0;
     }
     Fiber *fiber = stack ? stack->tenant : NULL;
-    if (!fiber && home->exposed) {
+    if (!fiber && ops_of(home)->exposed) {
         PyObject *key = PyLong_FromVoidPtr(sp);
         if (!key)
             return -1;
-        fiber = (Fiber *)PyDict_GetItem(home->exposed, key);
+        fiber = (Fiber *)PyDict_GetItem(ops_of(home)->exposed, key);
         Py_DECREF(key);
     }
-    if (fiber && fiber->sp == sp && fiber->state != FIBER_RUNNING) {
+    if (fiber && fiber->sp == sp && Py_REFCNT(fiber)) {
         target->fiber = fiber;
         return 0;
     }
@@ -186,12 +180,18 @@ int native_find(Home *home, qt_t *sp, target_t *target)
 
 int native_ready(Home *home, Stack *stack)
 {
-    if (stack->native.home != home->id) {
+    if (native_on(stack)->home != home->id) {
         PyErr_SetString(SwitchError,
                         "cannot switch to this C thread: it belongs to another OS thread");
         return -1;
     }
-    if (!home->native && !(home->native = PyMem_RawCalloc(1, sizeof *home->native))) {
+    if (home->fence) {
+        PyErr_SetString(SwitchError,
+                        "cannot switch to a C thread: the garbage collector is waiting");
+        return -1;
+    }
+    ops_home_t *ops = ops_of(home);
+    if (!ops->visitor && !(ops->visitor = PyMem_RawMalloc(sizeof *ops->visitor))) {
         PyErr_NoMemory();
         return -1;
     }
@@ -219,7 +219,7 @@ static void *no_helper(qt_t *Py_UNUSED(old), void *Py_UNUSED(a0), void *Py_UNUSE
 static _Noreturn void fail(Home *home, Fiber *fiber, int outcome)
 {
     PyObject *no_result = NULL;
-    home->native->outcome = outcome;
+    ops_of(home)->outcome = outcome;
     QT_ABORT(no_helper, NULL, NULL, fiber_heir(home, fiber, &no_result)->sp);
 }
 
@@ -227,37 +227,29 @@ static void *arrive(qt_t *old, void *fiber, void *sp)
 {
     Fiber *previous = fiber;
     Home *home = previous->home;
-    struct native *native = home->native;
-    char *base = native->entered->base;
+    ops_home_t *ops = ops_of(home);
+    char *base = ops->entered->base;
     void *result = NULL;
 
-    home->care |= CARE_NATIVE;
-    native->outcome = RESUMED;
-    fiber_left(previous, old);
-    interp_begin(home->ts, &native->interp, &native->root, base, (size_t)((char *)sp - base),
-                 native->frames, sizeof native->frames);
-    *home->cxx = (struct cxx_exceptions){0};
+    ops->outcome = RESUMED;
+    home_admit(home, old, ops->visitor, base, (size_t)((char *)sp - base));
     if (ops_run_helper_for_c(home, previous, &result) < 0)
         fail(home, previous, HELPER_FAILED);
+    home_bar(home, "a callback from a C thread");
     interp_ignore_stack_bounds(home->ts);
     return result;
 }
 
 PyObject *native_resume(Home *home, const target_t *target)
 {
-    home->native->entered = target->stack;
-    return fiber_park_for_c(home, arrive, target->sp, target->sp);
+    ops_of(home)->entered = target->stack;
+    return fiber_park_for_visitor(home, arrive, target->sp, target->sp);
 }
 
 void native_abort(Home *home, const target_t *target)
 {
-    home->native->entered = target->stack;
-    fiber_end_for_c(home, arrive, target->sp, target->sp);
-}
-
-void native_leave(Home *home)
-{
-    interp_end(home->ts, &home->native->interp);
+    ops_of(home)->entered = target->stack;
+    fiber_end_for_visitor(home, arrive, target->sp, target->sp);
 }
 
 PyObject *native_pointer(void *pointer)
@@ -267,17 +259,17 @@ PyObject *native_pointer(void *pointer)
 
 PyObject *native_return(Home *home, void *result)
 {
-    struct native *native = home->native;
-    int outcome = native->outcome;
-    Stack *entered = native->entered;
-    PyObject *context = native->interp.context;
-    native->entered = NULL;
-    native->interp.context = NULL;
-    home->care &= ~CARE_NATIVE;
+    ops_home_t *ops = ops_of(home);
+    int outcome = ops->outcome;
+    Stack *entered = ops->entered;
+    PyObject *context = ops->visitor->interp.context;
+    ops->entered = NULL;
+    home->visitor = NULL;
+    home_bar(home, NULL);
 
     /* With only our two references left, nobody can close or reuse it, so look now. */
-    if (Py_REFCNT(entered) == 2)
-        native_release_if_ended(entered);
+    if (Py_REFCNT(entered) == 2 && entered->lodger)
+        native_evict(entered, EVICT_IF_ENDED);
     Py_DECREF(entered);
     Py_XDECREF(context);
     if (outcome == THREAD_RETURNED)
@@ -287,26 +279,21 @@ PyObject *native_return(Home *home, void *result)
     return outcome == RESUMED ? native_pointer(result) : NULL;
 }
 
-void *native_frames(Home *home)
-{
-    return home->native->frames;
-}
-
 /* A thread's life. */
 
-static void start_thread(void *stack)
+static void start_thread(void *thread)
 {
-    Stack *self = stack;
-    self->native.first = NULL;
-    if (self->native.startup)
-        self->native.startup(self->native.t);
+    native_t *self = thread;
+    self->first = NULL;
+    if (self->startup)
+        self->startup(self->t);
 }
 
-static void end_thread(void *stack, void *result)
+static void end_thread(void *thread, void *result)
 {
-    Stack *self = stack;
-    if (self->native.cleanup)
-        self->native.cleanup(self->native.t, result);
+    native_t *self = thread;
+    if (self->cleanup)
+        self->cleanup(self->t, result);
     /* If qt.lib started it, there is no GIL here and no Python thread to tell. */
     Home *home = PyGILState_Check() && may_be_running(self) ? home_get() : NULL;
     if (!home)
@@ -317,17 +304,27 @@ static void end_thread(void *stack, void *result)
 qt_t *native_prepare(Home *home, Stack *stack, const native_start_t *start, PyObject *keep)
 {
     static uint64_t serial;
+    native_t *self = PyMem_Malloc(sizeof *self);
+    if (!self) {
+        stack_vacate(stack);
+        PyErr_NoMemory();
+        return NULL;
+    }
+    *self = (native_t){
+        .lodger = {.evict = native_evict},
+        .stack = (Stack *)Py_NewRef(stack),
+        .serial = ++serial,
+        .home = home->id,
+        .keep = Py_NewRef(keep),
+        .t = start->t,
+        .startup = (qt_startup_t *)start->startup,
+        .cleanup = (qt_cleanup_t *)start->cleanup,
+    };
     discard_frames(stack); /* of threads that were abandoned in this memory */
-    stack->native.serial = ++serial;
-    stack->native.home = home->id;
-    stack->native.keep = Py_NewRef(keep);
-    stack->native.t = start->t;
-    stack->native.startup = (qt_startup_t *)start->startup;
-    stack->native.cleanup = (qt_cleanup_t *)start->cleanup;
-    qt_list_push_back(&threads, &stack->native.link);
+    stack->lodger = &self->lodger;
+    qt_list_push_back(&threads, &self->link);
     thread_count++;
-    Py_INCREF(stack);
-    return stack->native.first =
-               qt_vargs_array(QT_SP(stack->base, stack->size), start->count, start->words, stack,
+    return self->first =
+               qt_vargs_array(QT_SP(stack->base, stack->size), start->count, start->words, self,
                               start_thread, (qt_vuserf_t *)start->function, end_thread);
 }

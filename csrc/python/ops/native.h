@@ -18,18 +18,19 @@ typedef struct {
 } native_start_t;
 
 /* Puts a thread on a claimed stack. That keeps the stack and `keep` alive until the thread is found
- * to have ended, is evicted, or its OS thread exits. */
+ * to have ended, is evicted, or its OS thread exits. On failure the claim is given up. */
 qt_t *native_prepare(Home *home, Stack *stack, const native_start_t *start, PyObject *keep);
 
-/* Lets go of the stack if its C thread has ended, or has not started, or with `force` is
- * merely not running. */
-void native_evict(Stack *stack, bool force);
-bool native_release_if_ended(Stack *stack);
+/* A number that tells the stack's C thread from every other, or 0 if it has none. */
+uint64_t native_serial(const Stack *stack);
+
+/* As stack_lodger_t has it, for a stack that has a C thread. */
+bool native_evict(Stack *stack, eviction_t how);
 
 /* native_sweep lets go of all threads that have ended. Each full collection does it, and so does
  * native_make_way, to be called before a thread is made, once their number has doubled. */
 void native_sweep(void);
-int native_make_way(void);
+void native_make_way(void);
 bool native_threads_exist(void);
 
 /* Keeps a fiber alive, and known to native_find, until it is next resumed. */
@@ -48,16 +49,13 @@ int native_check_room(const target_t *target);
 PyObject *native_resume(Home *home, const target_t *target);
 _Noreturn void native_abort(Home *home, const target_t *target);
 
-/* For a fiber that lands from a C thread: native_leave before it restores its interpreter state,
- * and native_return after, for the value that it was sent. */
-void native_leave(Home *home);
+/* The value for a fiber that lands from a C thread. */
 PyObject *native_return(Home *home, void *result);
 
 /* A cffi `void *`. */
 PyObject *native_pointer(void *pointer);
 
-/* For the end of a home: where the spare state's frames are, and letting go of its threads. */
-void *native_frames(Home *home);
-void native_close(Home *home, uint64_t id);
+/* Lets go of the threads of a home that has closed. */
+void native_close(uint64_t id);
 
 #endif

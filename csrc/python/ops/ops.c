@@ -4,16 +4,6 @@
 #include "python/core/calls.h"
 #include "python/ops/native.h"
 
-/* A helper and its arguments. The objects are borrowed from the thread that left. */
-typedef struct {
-    PyObject *helper, *a0, *a1;
-    void (*c_helper)(void); /* null for a Python helper */
-    void *c0, *c1;
-} handoff_t;
-
-/* One will do for all OS threads: the GIL is not released between setting and reading it. */
-static handoff_t in_flight;
-
 static PyObject *Abort;
 
 enum { HELPER, A0, A1, TARGET, COUNT };
@@ -24,9 +14,9 @@ static const char *const names[] = {"helper", "a0", "a1", "sp", NULL};
 /* Returns the result of a Python helper, or None with that of a C helper in *c_result. */
 static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
 {
-    handoff_t handoff = in_flight;
+    handoff_t handoff = ops_of(home)->handoff;
     PyObject *result = NULL;
-    bool parked = previous->state == FIBER_PARKED;
+    bool parked = fiber_is_parked(previous);
     if (!handoff.c_helper) {
         PyObject *args[] = {NULL, parked ? sp_for_fiber(previous) : Py_NewRef(Py_None), handoff.a0,
                             handoff.a1};
@@ -40,16 +30,18 @@ static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
         *c_result = ((qt_helper_t *)handoff.c_helper)(previous->sp, handoff.c0, handoff.c1);
         result = Py_NewRef(Py_None);
     }
-    home->care &= ~CARE_HELPER;
     return result;
 }
 
-PyObject *ops_run_helper(Home *home, Fiber *previous, PyObject *value)
+static PyObject *arrive(Home *home, Fiber *previous, void *raw)
 {
+    if (unlikely(home->visitor))
+        return native_return(home, raw);
     void *c_result = NULL;
-    bool is_c = in_flight.c_helper != NULL;
-    Py_DECREF(value);
-    value = call_helper(home, previous, &c_result);
+    bool is_c = ops_of(home)->handoff.c_helper != NULL;
+    Py_DECREF(home->value);
+    PyObject *value = call_helper(home, previous, &c_result);
+    home_bar(home, NULL);
     if (value && is_c)
         Py_SETREF(value, native_pointer(c_result));
     return value;
@@ -57,11 +49,31 @@ PyObject *ops_run_helper(Home *home, Fiber *previous, PyObject *value)
 
 int ops_run_helper_for_c(Home *home, Fiber *previous, void **result)
 {
-    bool is_c = in_flight.c_helper != NULL;
+    bool is_c = ops_of(home)->handoff.c_helper != NULL;
     PyObject *value = call_helper(home, previous, result);
     int status = !value ? -1 : is_c ? 0 : pointer_from(value, result);
     Py_XDECREF(value);
     return status;
+}
+
+static void close_home(Home *home, uint64_t id)
+{
+    ops_home_t *ops = ops_of(home);
+    Py_CLEAR(ops->exposed);
+    if (home->visitor) /* a daemon thread may still be on one of the stacks */
+        return;
+    native_close(id);
+    PyMem_RawFree(ops->visitor);
+    PyMem_RawFree(ops);
+    home->arrivals = NULL;
+}
+
+int ops_enter(Home *home)
+{
+    if (likely(home->arrivals) || (home->arrivals = PyMem_RawCalloc(1, sizeof(ops_home_t))))
+        return 0;
+    PyErr_NoMemory();
+    return -1;
 }
 
 /* Leaving. */
@@ -89,15 +101,16 @@ static inline __attribute__((always_inline)) int check_switch(Home *home, PyObje
 static int commit_switch(Home *home, PyObject *const *given, target_t *target)
 {
     handoff_t handoff;
-    if (check_switch(home, given, &handoff, target) < 0)
+    if (ops_enter(home) < 0 || check_switch(home, given, &handoff, target) < 0)
         return -1;
     sp_use(given[TARGET]);
-    in_flight = handoff;
-    home->care |= CARE_HELPER;
+    ops_of(home)->handoff = handoff;
+    home_bar(home, "a helper: let it return first");
     return 0;
 }
 
-static PyObject *block(const char *name, PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames)
+static PyObject *block(const char *name, PyCFunction function, PyObject *const *args,
+                       Py_ssize_t nargs, PyObject *kwnames)
 {
     PyObject *sorted[COUNT];
     PyObject *const *given = args;
@@ -112,19 +125,20 @@ static PyObject *block(const char *name, PyObject *const *args, Py_ssize_t nargs
         return NULL;
     if (unlikely(target.stack))
         return native_resume(home, &target);
-    return fiber_resume(target.fiber, Py_NewRef(Py_None), args, COUNT);
+    interp_call_t call = {kwnames ? NULL : function, args, nargs};
+    return fiber_resume_from(call, target.fiber, Py_NewRef(Py_None));
 }
 
 static PyObject *op_block(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
                           PyObject *kwnames)
 {
-    return block("QT_BLOCK", args, nargs, kwnames);
+    return block("QT_BLOCK", METHOD(op_block), args, nargs, kwnames);
 }
 
 static PyObject *op_blocki(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
                            PyObject *kwnames)
 {
-    return block("QT_BLOCKI", args, nargs, kwnames);
+    return block("QT_BLOCKI", METHOD(op_blocki), args, nargs, kwnames);
 }
 
 /* Only records the request. leave_thread carries it out, once the exception has unwound the frames.
@@ -144,9 +158,9 @@ static PyObject *op_abort(PyObject *Py_UNUSED(module), PyObject *const *args, Py
         return PyErr_Format(SwitchError,
                             "cannot abort %R: only a thread from QT_ARGS or QT_VARGS can", self);
     if (!self->closer) {
-        if (check_switch(home, given, &handoff, &target) < 0)
+        if (ops_enter(home) < 0 || check_switch(home, given, &handoff, &target) < 0)
             return NULL;
-        Py_XDECREF(target.fiber);
+        fiber_release(target.fiber);
         Py_XDECREF(target.stack);
         PyObject *request = PyTuple_Pack(COUNT, given[HELPER], given[A0], given[A1], given[TARGET]);
         if (!request)
@@ -209,7 +223,8 @@ static Fiber *leave_thread(Fiber *self, PyObject **result)
     return target.fiber;
 }
 
-const fiber_kind_t ops_thread_kind = {.run = run_thread, .leave = leave_thread};
+const fiber_kind_t ops_thread_kind = {
+    .run = run_thread, .leave = leave_thread, .collectable = true};
 
 static PyMethodDef functions[] = {
     {"QT_BLOCK", METHOD(op_block), METH_FASTCALL | METH_KEYWORDS,
@@ -232,6 +247,10 @@ int ops_add_to(PyObject *module)
     if (!Abort && !(Abort = PyErr_NewExceptionWithDoc("qt.Abort", "Unwinds a thread for QT_ABORT.",
                                                       FiberExit, NULL)))
         return -1;
+    fiber_hooks.arrive = arrive;
+    fiber_hooks.unwatch = native_unexpose;
+    fiber_hooks.tidy = native_sweep;
+    fiber_hooks.close = close_home;
     if (PyModule_AddType(module, &SP_Type) < 0 || PyModule_AddFunctions(module, sp_functions) < 0)
         return -1;
     return PyModule_AddFunctions(module, functions);

@@ -4,6 +4,7 @@
 #define QT_PYTHON_OPS_H
 
 #include "python/core/stack.h"
+#include "python/core/switch.h"
 
 /* A qt.SP: the right to use a stack pointer, once. With neither reference, it has been used. */
 typedef struct {
@@ -15,12 +16,33 @@ typedef struct {
     bool given_to_c; /* C may have the address */
 } SP;
 
-/* The thread that an sp stands for: one new reference, to a fiber or to a C thread's stack. */
+/* The thread that an sp stands for: a hold on a fiber, or a reference to a C thread's stack. */
 typedef struct {
     Fiber *fiber;
     Stack *stack;
     qt_t *sp;
 } target_t;
+
+/* A helper and its arguments. The objects are borrowed from the thread that left. */
+typedef struct {
+    PyObject *helper, *a0, *a1;
+    void (*c_helper)(void); /* null for a Python helper */
+    void *c0, *c1;
+} handoff_t;
+
+/* Our part of a home, which is its `arrivals`. */
+typedef struct {
+    handoff_t handoff;  /* in flight */
+    PyObject *exposed;  /* null, or a dict from sp to the fibers that C threads may resume */
+    visitor_t *visitor; /* the C threads, all as one; null until one runs */
+    Stack *entered;     /* a reference: the stack that Python last switched to */
+    enum { RESUMED, HELPER_FAILED, THREAD_RETURNED } outcome; /* of the C threads' turn */
+} ops_home_t;
+
+static inline ops_home_t *ops_of(const Home *home)
+{
+    return home->arrivals;
+}
 
 /* sp.c */
 
@@ -50,10 +72,10 @@ extern const fiber_kind_t ops_thread_kind;
 /* Who hears of a thread's failure: the nearest fiber from here up that is not itself a thread. */
 Fiber *ops_supervisor(Fiber *fiber);
 
-/* Runs the helper of the switch that has just landed, and returns its result. Steals `value`. */
-PyObject *ops_run_helper(Home *home, Fiber *previous, PyObject *value);
+/* Gives the home our part, if it has none. */
+int ops_enter(Home *home);
 
-/* The same on a C thread's stack. */
+/* Runs the helper of the switch that has just landed on a C thread's stack. */
 int ops_run_helper_for_c(Home *home, Fiber *previous, void **result);
 
 int ops_add_to(PyObject *module);

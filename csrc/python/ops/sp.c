@@ -43,7 +43,7 @@ static bool holds_fiber(SP *self)
 
 static bool holds_c_thread(SP *self)
 {
-    return self->serial && self->stack && self->stack->native.serial == self->serial &&
+    return self->serial && self->stack && native_serial(self->stack) == self->serial &&
            qt_is_parked(self->address);
 }
 
@@ -58,7 +58,7 @@ static int sp_clear(SP *self)
     if (holds_fiber(self))
         self->fiber->ticket = NULL;
     if (holds_c_thread(self) && !self->given_to_c)
-        native_evict(self->stack, true);
+        native_evict(self->stack, EVICT_UNLESS_RUNNING);
     Py_CLEAR(self->fiber);
     Py_CLEAR(self->stack);
     return 0;
@@ -181,10 +181,10 @@ int sp_resolve(Home *home, PyObject *object, target_t *target)
     } else {
         return refuse_used(self);
     }
-    if (target->fiber ? !fiber_is_plain_switch(target->fiber) && fiber_ready(target->fiber) < 0
-                      : native_ready(home, target->stack) < 0)
+    if ((target->fiber ? fiber_ready(target->fiber) : native_ready(home, target->stack)) < 0)
         return -1;
-    Py_XINCREF(target->fiber);
+    if (target->fiber)
+        fiber_hold(target->fiber);
     Py_XINCREF(target->stack);
     return 0;
 }
@@ -251,7 +251,6 @@ static PyObject *python_thread(PyObject *empty, PyObject *only, PyObject *args)
         return NULL;
     }
     fiber->args = args;
-    qt_list_remove(&fiber->link); /* so that no finalizer finds it before it is complete */
 
     SP *self = fiber_inherit_context(fiber) < 0 ? NULL : (SP *)sp_for_fiber(fiber);
     Stack *stack = self ? claim(empty, INTERP_MIN_STACK, "a Python thread") : NULL;
@@ -261,7 +260,6 @@ static PyObject *python_thread(PyObject *empty, PyObject *only, PyObject *args)
         fiber->stack = stack->memory;
     }
     if (stack && fiber_prepare(fiber) == 0) {
-        qt_list_push_back(&home->fibers, &fiber->link);
         self->address = fiber->sp;
         sp_use(empty);
     } else {
@@ -284,14 +282,15 @@ static PyObject *c_thread(PyObject *empty, native_start_t *start, PyObject *word
     start->words = array;
     start->count = (size_t)count;
 
-    Home *home = status == 0 && native_make_way() == 0 ? home_get() : NULL;
-    SP *self = home ? sp_new(NULL) : NULL;
+    if (status == 0)
+        native_make_way();
+    Home *home = status == 0 ? home_get() : NULL;
+    SP *self = home && ops_enter(home) == 0 ? sp_new(NULL) : NULL;
     size_t room = QT_STACK_MIN + (count > 8 ? (size_t)count * sizeof *array : 0);
     Stack *stack = self ? claim(empty, room, "this C thread") : NULL;
-    if (stack) {
-        self->address = native_prepare(home, stack, start, keep);
+    if (stack && (self->address = native_prepare(home, stack, start, keep))) {
         self->stack = (Stack *)Py_NewRef(stack);
-        self->serial = stack->native.serial;
+        self->serial = native_serial(stack);
         sp_use(empty);
     } else {
         Py_CLEAR(self);

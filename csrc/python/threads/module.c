@@ -4,20 +4,7 @@
 #include <dlfcn.h>
 
 PyObject *Cancelled, *ChannelClosed;
-static PyObject *support;
-
-PyObject *call_support(const char *function, const char *format, ...)
-{
-    va_list values;
-    va_start(values, format);
-    PyObject *args = Py_VaBuildValue(format, values);
-    va_end(values);
-    PyObject *callable = args ? PyObject_GetAttrString(support, function) : NULL;
-    PyObject *result = callable ? PyObject_Call(callable, args, NULL) : NULL;
-    Py_XDECREF(callable);
-    Py_XDECREF(args);
-    return result;
-}
+PyObject *support_module;
 
 static PyObject *current(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
@@ -69,19 +56,19 @@ static int exec_module(PyObject *module)
     PyTypeObject *types[] = {&Run_Type,     &Thread_Type,    &Lock_Type,      &RLock_Type,
                              &Event_Type,   &Condition_Type, &Semaphore_Type, &RWLock_Type,
                              &Channel_Type, &Descriptor_Type};
-    if (!support && (support = PyImport_ImportModule("qt.threads._support"))) {
+    if (!support_module && (support_module = PyImport_ImportModule("qt.threads._support"))) {
         PyObject *ident = call_support("main_ident", "()");
         threads_main_ident = ident ? PyLong_AsUnsignedLongMask(ident) : 0;
         Py_XDECREF(ident);
-        if (!ident || !(Cancelled = PyObject_GetAttrString(support, "Cancelled")) ||
-            !(ChannelClosed = PyObject_GetAttrString(support, "ChannelClosed")))
-            Py_CLEAR(support);
+        if (!ident || !(Cancelled = PyObject_GetAttrString(support_module, "Cancelled")) ||
+            !(ChannelClosed = PyObject_GetAttrString(support_module, "ChannelClosed")))
+            Py_CLEAR(support_module);
         find_cxx_runtime();
     }
-    for (size_t i = 0; support && i < Py_ARRAY_LENGTH(types); i++)
+    for (size_t i = 0; support_module && i < Py_ARRAY_LENGTH(types); i++)
         if (PyModule_AddType(module, types[i]) < 0)
             return -1;
-    return support ? 0 : -1;
+    return support_module ? 0 : -1;
 }
 
 static PyModuleDef_Slot slots[] = {

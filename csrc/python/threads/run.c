@@ -91,9 +91,12 @@ static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
     qt_host_close_(&self->host);
     Py_CLEAR(self->loop);
     while (!qt_list_empty(&self->failures)) {
-        Thread *thread = (Thread *)Py_NewRef(thread_at(self->failures.next));
-        thread_report(thread);
-        Py_DECREF(thread);
+        Thread *thread = thread_at(self->failures.next);
+        qt_list_remove(&thread->link);
+        if (interp_try_incref(thread)) { /* or else its destructor will report it */
+            thread_report(thread);
+            Py_DECREF(thread);
+        }
     }
     Py_CLEAR(self->main);
     Py_CLEAR(self->helpers);

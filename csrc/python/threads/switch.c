@@ -32,16 +32,17 @@ static __attribute__((noinline)) void replace_loop(Run *run)
     Py_SETREF(run->loop, fiber);
 }
 
-/* Gives the turn to the loop, with a task for it to deal with, or null. Returns a new reference to
- * the fiber to resume. */
+/* Gives the turn to the loop, with a task for it to deal with, or null. Returns a hold on the fiber
+ * to resume. */
 static Fiber *pass_to_loop(Run *run, qt_task_t *errand)
 {
     run->current = run->turn = NULL;
     run->errand = errand;
+    home_set_fence(run->home, NULL);
     /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
     if (run->home->current != run->loop && fiber_ready(run->loop) < 0)
         replace_loop(run);
-    return (Fiber *)Py_NewRef(run->loop);
+    return fiber_hold(run->loop);
 }
 
 /* The fiber that stands for whoever has the turn. */
@@ -66,9 +67,10 @@ static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, 
         PyObject *error = interp_take_error();
         PyException_SetCause(error, cause);
         Fiber *back = rightful_fiber(run);
+        home_set_fence(run->home, NULL);
         if (fiber_ready(back) == 0) {
             interp_put_error(error);
-            value = fiber_resume((Fiber *)Py_NewRef(back), NULL, NULL, 0);
+            value = fiber_resume(fiber_hold(back), NULL);
             continue;
         }
         /* Its stack has been damaged since it left. */
@@ -77,7 +79,7 @@ static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, 
         if (victim)
             victim->exception = Py_NewRef(damage);
         back = pass_to_loop(run, victim ? &victim->task : run->errand);
-        value = fiber_resume(back, Py_NewRef(Py_None), NULL, 0);
+        value = fiber_resume(back, Py_NewRef(Py_None));
         Py_DECREF(damage);
         Py_DECREF(error);
     }
@@ -113,6 +115,7 @@ static int make_fiber(Run *run, Thread *thread)
 /* On failure the thread cannot run, and `exception` says why. */
 static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
 {
+    home_set_fence(run->home, NULL); /* whoever is blocking will get another turn */
     if (!thread->root ? make_fiber(run, thread) == 0 && home_may_switch(run->home) == 0
                       : fiber_ready(thread->parked_in) == 0)
         return 0;
@@ -120,8 +123,8 @@ static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
     return -1;
 }
 
-/* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a new
- * reference to the fiber to resume. */
+/* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a
+ * hold on the fiber to resume. */
 static inline Fiber *pass_turn(Run *run, qt_task_t *task)
 {
     Home *home = run->home;
@@ -132,7 +135,7 @@ static inline Fiber *pass_turn(Run *run, qt_task_t *task)
         if (likely(fiber && !(home->care | fiber->care | home->current->care)) ||
             ready_with_care(run, thread) == 0) {
             run->turn = thread;
-            return (Fiber *)Py_NewRef(thread->parked_in);
+            return fiber_hold(thread->parked_in);
         }
     }
     return pass_to_loop(run, task);
@@ -163,7 +166,7 @@ static inline void suspend(Thread *self)
         self->parked_in = (Fiber *)Py_NewRef(run->home->current);
     }
     QT_POKE(self->task.active, false);
-    await_turn(run, self, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+    await_turn(run, self, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None)));
     if (unlikely(earlier)) /* the root again; the other is running, so this frees nothing */
         Py_SETREF(self->parked_in, earlier);
     take_turn(run, self);
@@ -328,7 +331,7 @@ PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
             continue;
         }
         run->patience = 0;
-        await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None), NULL, 0));
+        await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None)));
     }
     run->has_news = false;
     if (!run->alarm)

@@ -120,10 +120,8 @@ void thread_end(Thread *self, PyObject *value)
 
 static void lose_fiber(Fiber *fiber)
 {
-    if (fiber && fiber->kind && fiber->state == FIBER_PARKED) {
-        interp_orphan(&fiber->interp);
-        fiber_retire(fiber, FIBER_LOST);
-    }
+    if (fiber && fiber->kind && fiber_is_parked(fiber))
+        fiber_lose(fiber);
 }
 
 void thread_abandon(Thread *self, const char *why)

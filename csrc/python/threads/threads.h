@@ -11,8 +11,8 @@
 #ifndef QT_PYTHON_THREADS_H
 #define QT_PYTHON_THREADS_H
 
-#include "python/core/fiber.h"
 #include "python/core/calls.h"
+#include "python/core/switch.h"
 
 #define QT_KEEP_ERRNO /* Python code never moves to another OS thread */
 #include "threads/scheduler.h"
@@ -87,8 +87,8 @@ struct Run {
 
 extern PyObject *Cancelled, *ChannelClosed;
 
-/* Calls a function of qt.threads._support, as call_glue does. */
-PyObject *call_support(const char *function, const char *format, ...);
+extern PyObject *support_module; /* qt.threads._support */
+#define call_support(...) call_in_module(support_module, __VA_ARGS__)
 
 /* run.c */
 
@@ -164,7 +164,7 @@ void thread_block_os(qt_task_t *task, qt_time_t deadline);
 static inline Thread *thread_current(void)
 {
     Run *run = this_run;
-    if (likely(run && run->current && !(run->home->care & (CARE_HELPER | CARE_NATIVE)))) {
+    if (likely(run && run->current && !(run->home->care & CARE_BARRED))) {
         Fiber *fiber = run->home->current;
         if (likely(fiber == run->current->root) || fiber->kind != &thread_fiber_kind)
             return run->current;
