@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from typing import Any
 
 _WORD_BITS = sys.maxsize.bit_length() + 1
-_BuiltinFunction = type(len)
+_INTERPRETERS = "_interpreters" if sys.version_info >= (3, 13) else "_xxsubinterpreters"
+_ENTRANCES = "create destroy decref exec call run_string run_func set___main___attrs"
 
 
 class FiberExit(BaseException):
@@ -63,21 +64,10 @@ def keep_subinterpreters_off_fibers(on_thread_stack: "Callable[..., Any]") -> No
         return call
 
     try:
-        module = __import__(
-            "_interpreters" if sys.version_info >= (3, 13) else "_xxsubinterpreters"
-        )
+        module = __import__(_INTERPRETERS)
     except ImportError:
         return
-    for name in (
-        "create",
-        "destroy",
-        "decref",
-        "exec",
-        "call",
-        "run_string",
-        "run_func",
-        "set___main___attrs",
-    ):
+    for name in _ENTRANCES.split():
         if hasattr(module, name):
             setattr(module, name, moved(getattr(module, name)))
 
@@ -94,8 +84,8 @@ def _cdata_kind(value: object) -> str | None:
     """What cffi calls the kind of a value's type, or None if the value is not one of cffi's."""
     if "_cffi_backend" not in sys.modules:
         return None
-    ffi = _cffi().ffi
-    if isinstance(value, _BuiltinFunction) and isinstance(value.__self__, type(_cffi().lib)):
+    ffi, library = _cffi().ffi, type(_cffi().lib)
+    if type(value) is type(len) and isinstance(getattr(value, "__self__", None), library):
         return "function"
     return ffi.typeof(value).kind if isinstance(value, ffi.CData) else None
 

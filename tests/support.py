@@ -14,6 +14,11 @@ from concurrent.futures import Future
 import qt
 from tests.toolchain import HOST, Toolchain, need
 
+# What each stack needs on top of the usual, so that CPython's JIT compiler can run on it.
+JIT = hasattr(sys, "_jit") and sys._jit.is_enabled()
+JIT_ROOM = JIT * (64 << 10 if sys.version_info >= (3, 15) else 192 << 10)
+SMALLEST = (64 << 10) + JIT_ROOM
+
 
 def run_python(source, *, options=(), env=None, timeout=120):
     """Runs a script in a process of its own, with `qt` imported."""

@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 
 import qt
+from tests.support import JIT_ROOM
 from tests.toolchain import HOST, PROGRAMS, ROOT, WARNINGS, need, scratch
 
 EXAMPLES = ROOT / "examples"
@@ -57,7 +58,7 @@ def test_capsule_creates_and_switches_fibers(call):
 
     assert call("constants") == (1, qt.Fiber, qt.FiberExit, qt.SwitchError)
     fiber = call("create", body, 128 << 10)
-    assert (call("state", fiber), fiber.stack.size) == (NEW, 128 << 10)
+    assert (call("state", fiber), fiber.stack.size) == (NEW, JIT_ROOM + (128 << 10))
     assert call("switch_to", fiber, 1) == (1,)
     assert call("switch_to", fiber, 2) == 2
     assert call("throw_into", fiber, KeyError) is None

@@ -5,6 +5,7 @@ Usage: python -m qt run python run_suite.py greenlet.tests | gevent.tests.test__
 
 import gc
 import importlib
+import operator
 import os
 import sys
 import unittest
@@ -22,9 +23,10 @@ LEFT_OUT = {
 
 # These insist on a leak that greenlet has. Here they are held to the opposite.
 MUST_NOT_LEAK = {
-    "test_issue251_issue252_explicit_reference_not_collectable",
-    "test_issue251_issue252_need_to_collect_in_background",
-    "test_issue251_issue252_need_to_collect_in_background_cleanup_disabled",
+    "test_greenlet.TestGreenlet.test_throw_to_dead_thread_doesnt_crash",
+    "test_leaks.TestLeaks.test_issue251_issue252_explicit_reference_not_collectable",
+    "test_leaks.TestLeaks.test_issue251_issue252_need_to_collect_in_background",
+    "test_leaks.TestLeaks.test_issue251_issue252_need_to_collect_in_background_cleanup_disabled",
 }
 
 
@@ -42,7 +44,7 @@ def load(name):
         folder, top_level_dir=os.path.dirname(os.path.dirname(folder))
     )
     for test in MUST_NOT_LEAK:
-        getattr(module.test_leaks.TestLeaks, test).__wrapped__.fails_leakcheck = False
+        operator.attrgetter(test)(module).__wrapped__.fails_leakcheck = False
     gc.freeze()  # so that the leak checks count only what the tests make
     return suite
 

@@ -8,7 +8,7 @@ import weakref
 import pytest
 
 import qt
-from tests.support import on_thread, pause, started
+from tests.support import SMALLEST, on_thread, pause, started
 
 pytestmark = pytest.mark.leaks
 
@@ -231,7 +231,7 @@ def test_bad_options_are_refused(options, error, cause):
 
 
 def test_tiny_stack_size_is_raised_to_what_python_needs():
-    assert started(pause, stack_size=4096).stack.size == 64 << 10
+    assert started(pause, stack_size=4096).stack.size == SMALLEST
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, pickle.dumps])

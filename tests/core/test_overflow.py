@@ -5,11 +5,11 @@ import signal
 
 import pytest
 
-from tests.support import run_python
+from tests.support import SMALLEST, run_python
 from tests.toolchain import HOST
 
 SEGV = -signal.SIGSEGV
-REMEDY = "(64 KiB); raise stack_size or QUICKTHREADS_STACK_SIZE"
+REMEDY = "; raise stack_size or QUICKTHREADS_STACK_SIZE"
 
 
 def run_c(*args, **options):
@@ -24,7 +24,7 @@ def run_c(*args, **options):
 )
 def test_c_thread_is_named_and_the_process_dies(guard, handler, output):
     done = run_c("overflow", handler, env={"QUICKTHREADS_GUARD": guard})
-    assert done.stderr == f"Fatal: stack overflow in C thread 'parser' {REMEDY}\n"
+    assert done.stderr == f"Fatal: stack overflow in C thread 'parser' (64 KiB){REMEDY}\n"
     assert (done.returncode, done.stdout) == (SEGV, output)
 
 
@@ -68,7 +68,7 @@ def overflow(levels=0, name="parser"):
     qt.Fiber(nest, stack_size=64 << 10, name=name).switch(levels)
 """
 REPORT = f"""\
-Fatal: stack overflow in <Fiber 'parser'> {REMEDY}
+Fatal: stack overflow in <Fiber 'parser'> ({SMALLEST >> 10} KiB){REMEDY}
 Python traceback (most recent call first):
   File "<string>", line 7, in innermost
   File "<string>", line 10, in nest
@@ -117,11 +117,12 @@ def test_long_traceback_keeps_both_ends_and_any_name_is_printed():
 
 def test_thread_of_the_operations_is_reported():
     done = run_fiber(
-        "sp = qt.QT_ARGS(qt.QT_SP(qt.Stack(64 << 10)), 0, 0, 0, lambda *_: innermost())\n"
+        f"sp = qt.QT_ARGS(qt.QT_SP(qt.Stack({SMALLEST})), 0, 0, 0, lambda *_: innermost())\n"
         "qt.QT_BLOCK(slice, 0, 0, sp)"
     )
     assert done.returncode == SEGV
-    assert re.search(r"in <Fiber at 0x\w+> \(64 KiB\).*in innermost", done.stderr, re.DOTALL)
+    report = rf"in <Fiber at 0x\w+> \({SMALLEST >> 10} KiB\).*in innermost"
+    assert re.search(report, done.stderr, re.DOTALL)
 
 
 def test_canary_gives_the_same_report():

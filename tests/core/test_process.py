@@ -5,7 +5,7 @@ import textwrap
 
 import pytest
 
-from tests.support import check_python, run_python
+from tests.support import JIT_ROOM, SMALLEST, check_python, run_python
 from tests.toolchain import ROOT
 
 PARK = """
@@ -207,7 +207,7 @@ def test_canary_stops_the_process_at_the_next_switch():
     assert done.returncode < 0
     assert done.stdout == ""
     assert "stack overflow" in done.stderr
-    assert "64 KiB" in done.stderr
+    assert f"({SMALLEST >> 10} KiB)" in done.stderr
 
 
 def test_running_out_of_address_space_is_a_memory_error_that_loses_nothing():
@@ -269,7 +269,8 @@ def test_fiber_that_went_deep_gives_its_pages_back():
 )
 def test_default_stack_size_comes_from_the_environment(text, size):
     source = "print(qt.Stack().size, qt.Fiber(int).stack.size)"
-    assert check_python(source, env={"QUICKTHREADS_STACK_SIZE": text}) == f"{size} {size}\n"
+    sizes = f"{size} {size + JIT_ROOM * (size < 8 << 20)}\n"
+    assert check_python(source, env={"QUICKTHREADS_STACK_SIZE": text}) == sizes
 
 
 @pytest.mark.once
@@ -314,7 +315,7 @@ def test_subinterpreter_is_refused_and_the_main_one_goes_on():
 def test_writing_to_the_buffer_of_a_parked_thread_is_caught():
     output = check_python("""
         import gc
-        box, storage = [], bytearray(128 << 10)
+        box, storage = [], bytearray(512 << 10)
         def only(u, t, userf):
             qt.QT_BLOCK(lambda old, *_: old, None, None, box.pop())
         sp = qt.QT_ARGS(qt.QT_SP(storage), None, None, None, only)

@@ -6,7 +6,7 @@ import weakref
 import pytest
 
 import qt
-from tests.support import foreign, on_thread
+from tests.support import JIT_ROOM, foreign, on_thread
 
 pytestmark = pytest.mark.leaks
 
@@ -32,7 +32,7 @@ def push(old, a0, a1):
 
 
 @pytest.mark.parametrize("python_helper", [False, True])
-@pytest.mark.parametrize("storage", [qt.Stack, lambda: bytearray(128 << 10)])
+@pytest.mark.parametrize("storage", [qt.Stack, lambda: bytearray(JIT_ROOM + (128 << 10))])
 def test_c_and_python_threads_take_turns_in_one_ring(c, python_helper, storage):
     helper = push if python_helper else c.requeue
 

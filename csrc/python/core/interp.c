@@ -27,14 +27,16 @@ static interp_room_t room_in(char *base, size_t size)
  * covers. */
 static interp_room_t room_in(char *Py_UNUSED(base), size_t size)
 {
-    enum { THREAD_STACK = 8 << 20, RESERVE = 12 << 10, BYTES_PER_LEVEL = PY_FROM(12) ? 680 : 960 };
+    enum { RESERVE = 12 << 10, BYTES_PER_LEVEL = PY_FROM(12) ? 680 : 960 };
     int levels = (int)((size - Py_MIN(size / 2, RESERVE)) / BYTES_PER_LEVEL);
 #if PY_FROM(12)
     enum { BYTES_PER_EXTRA_LEVEL = 2048 };
-    int extra = size > THREAD_STACK ? (int)((size - THREAD_STACK) / BYTES_PER_EXTRA_LEVEL) : 0;
+    int extra = size > INTERP_THREAD_STACK
+                    ? (int)((size - INTERP_THREAD_STACK) / BYTES_PER_EXTRA_LEVEL)
+                    : 0;
     return (interp_room_t){.remaining = Py_MIN(levels, Py_C_RECURSION_LIMIT) + extra};
 #else
-    return (interp_room_t){.max_depth = size < THREAD_STACK ? levels : 0};
+    return (interp_room_t){.max_depth = size < INTERP_THREAD_STACK ? levels : 0};
 #endif
 }
 #endif

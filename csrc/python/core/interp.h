@@ -25,9 +25,18 @@
 /* The stack that CPython's JIT compiler may take at any loop, with no check. 0 if it is off. */
 extern size_t interp_jit_stack;
 
+/* The stack of an OS thread, which CPython's own limits suit. */
+#define INTERP_THREAD_STACK ((size_t)8 << 20)
+
 /* The least stack that the interpreter is run on, and the least for a mere helper. */
 #define INTERP_MIN_STACK (((size_t)64 << 10) + interp_jit_stack)
 #define INTERP_HELPER_STACK (((size_t)32 << 10) + interp_jit_stack)
+
+/* What to allocate for code that wants `size`. A large stack can spare the JIT's part. */
+static inline size_t interp_stack_size(size_t size)
+{
+    return size >= INTERP_THREAD_STACK ? size : Py_MAX(size + interp_jit_stack, INTERP_MIN_STACK);
+}
 
 /* The call that parks a fiber, if it is to a METH_FASTCALL function and has no keywords. It shows
  * how much of the caller's frame is in use. */

@@ -219,7 +219,7 @@ int fiber_prepare(Fiber *fiber)
 {
     if (!fiber->stack && !fiber->storage) {
         size_t size = fiber->stack_size ? fiber->stack_size : qt_stack_default_size();
-        if (!(fiber->stack = stack_allocate(Py_MAX(size, INTERP_MIN_STACK))))
+        if (!(fiber->stack = stack_allocate(interp_stack_size(size))))
             return -1;
     }
     stack_span_t span = stack_span(fiber);

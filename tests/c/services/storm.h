@@ -9,13 +9,13 @@
 #include <signal.h>
 #include <sys/syscall.h>
 
-enum { JOBS = 20000 };
+enum { JOBS = 20000, BURST = 16 };
 
 static qt_section_t section;
 static qt_job_t jobs[JOBS];
 static char runs[JOBS];
 static volatile int inside, total; /* guarded by the section alone */
-static _Atomic int relayed, depth, nested, put_off;
+static _Atomic int relayed, laps, depth, nested, put_off;
 static pid_t target;
 
 extern void __tsan_init(void) __attribute__((weak));
@@ -48,12 +48,17 @@ static void on_signal(int number)
     depth--;
 }
 
+/* Sends in bursts, and waits after each until the interrupted code has gone on. Where delivery is
+ * slower than sending, as under an emulator, handlers would otherwise nest without bound. */
 static void *send_many(void *unused)
 {
-    for (unsigned i = 0; relayed < JOBS; i++) {
-        send_one(i % 2 ? SIGUSR1 : SIGUSR2);
-        if (i % 16 == 0) /* on a busy machine, waking up gets us a CPU */
+    while (relayed < JOBS) {
+        for (int i = 0; i < BURST; i++)
+            send_one(i % 2 ? SIGUSR1 : SIGUSR2);
+        int seen = laps;
+        do /* on a busy machine, waking up also gets us a CPU */
             usleep(1);
+        while (laps == seen && relayed < JOBS);
     }
     return unused;
 }
@@ -67,15 +72,14 @@ static void weather_storm(void (*prepare)(void))
     OK(sigaction(SIGUSR1, &action, NULL) || sigaction(SIGUSR2, &action, NULL));
     OK(pthread_create(&sender, NULL, send_many, NULL) || pthread_detach(sender));
     prepare();
-    int own = 0;
-    for (; relayed < JOBS; own++) {
+    for (; relayed < JOBS; laps++) {
         if (__tsan_init) /* it masks every signal around a handler, and forgets to stop if they nest
                           */
             OK(pthread_sigmask(SIG_SETMASK, &action.sa_mask, NULL));
         OK(qt_section_avert(&section));
         inside = 1;
         int before = total;
-        if (own % 128 == 0)
+        if (laps % 128 == 0)
             send_one(SIGUSR1);
         for (volatile int i = 0; i < 50; i++)
             continue;
@@ -84,7 +88,8 @@ static void weather_storm(void (*prepare)(void))
         inside = 0;
         OK(qt_section_admit(&section));
     }
-    CHECK(total == own + JOBS);
+    CHECK(total == laps + JOBS);
+    CHECK(put_off > 0 && (nested > 0 || __tsan_init));
     for (int i = 0; i < JOBS; i++)
         CHECK(runs[i] == 1);
 }
