@@ -4,11 +4,17 @@ A test calls `measure(row, {who: function}, operations)`. `who` is "qt" for us o
 A figure that is not a time, or that another process measured, goes through `record`.
 """
 
+import _thread
+import collections
+import json
 import math
+import operator
 import os
+import platform
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -73,41 +79,67 @@ def record_c() -> Callable[..., None]:
     return run
 
 
+def call_with_no_frames(calls: Iterator[Callable[[], object]]) -> None:
+    """Makes each call from C, at the bottom of a new OS thread.
+
+    From CPython 3.12 greenlet's switch gets slower with each Python frame under it, and pytest has
+    about 40. The generator that supplies the calls is suspended while they run, so it adds none.
+    """
+    done, completed = threading.Event(), []
+
+    def supply() -> Iterator[Callable[[], object]]:
+        try:
+            yield from calls
+            completed.append(True)
+        finally:
+            done.set()
+
+    _thread.start_new_thread(collections.deque, (map(operator.call, supply()), 0))
+    done.wait()
+    assert completed, "a timed function raised"
+
+
 @pytest.fixture
-def measure(benchmark: Any) -> Callable[..., None]:
+def measure() -> Callable[..., None]:
     """Times functions that each do `operations` of the row's work, by their fastest rounds.
 
-    They take turns, and rounds are short, so that all meet the same noise.
+    They take turns, and rounds are short, so that all meet the same noise. With `make`, what is
+    given is called first on the timing thread, and returns the function.
     """
 
     def run(
         row: str,
-        functions: dict[str, Callable[[], object]],
+        functions: dict[str, Callable[[], Any]],
         operations: int,
         target: float | None = None,
         rounds: int = 2000,
+        make: bool = False,
     ) -> None:
-        peers = {who: math.inf for who in functions if who != OURS}
+        best = dict.fromkeys(functions, math.inf)
 
-        def time_peers() -> None:
-            for who in peers:
-                functions[who]()  # each is timed with caches that it has just warmed
+        def turns() -> Iterator[Callable[[], object]]:
+            made = {who: given() if make else given for who, given in functions.items()}
+            for who, function in [*made.items()] * rounds:
+                yield function  # each is timed with caches that it has just warmed
                 start = time.perf_counter()
-                functions[who]()
-                peers[who] = min(peers[who], time.perf_counter() - start)
-            functions[OURS]()
+                yield function
+                best[who] = min(best[who], time.perf_counter() - start)
 
-        benchmark.pedantic(functions[OURS], setup=time_peers, rounds=rounds)
-        if benchmark.stats:
-            for who, seconds in {OURS: benchmark.stats.stats.min, **peers}.items():
-                add_figure(row, who, seconds * 1e9 / operations, "ns", target)
+        call_with_no_frames(turns())
+        for who, seconds in best.items():
+            add_figure(row, who, seconds * 1e9 / operations, "ns", target)
 
     return run
 
 
-@pytest.hookimpl(optionalhook=True)
-def pytest_benchmark_update_json(output_json: dict[str, Any]) -> None:
-    output_json["rows"] = {name: vars(row) | {"ratios": row.ratios()} for name, row in ROWS.items()}
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--figures", metavar="FILE", help="write the figures as JSON, for figures.py")
+
+
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    if path := session.config.getoption("--figures"):
+        rows = {name: vars(row) | {"ratios": row.ratios()} for name, row in ROWS.items()}
+        Path(path).write_text(json.dumps({"python": platform.python_version(), "rows": rows}))
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:

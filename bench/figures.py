@@ -97,7 +97,7 @@ def draw(rows: Rows, path: Path) -> None:
 def main(paths: list[str]) -> None:
     runs = [json.loads(Path(path).read_text()) for path in paths]
     rows = runs[0]["rows"]
-    others = {run["machine_info"]["python_version"]: run["rows"] for run in runs[1:]}
+    others = {run["python"]: run["rows"] for run in runs[1:]}
 
     def fill(match: re.Match[str]) -> str:
         if match[1] == "versions":

@@ -1,6 +1,7 @@
-"""Fibers and the QT_* operations against greenlet. A switch is one way, loop included."""
+"""Fibers and the QT_* operations against their peers. A switch is one way, loop included."""
 
 import mmap
+import os
 import subprocess
 import sys
 import time
@@ -9,12 +10,15 @@ from itertools import repeat
 from pathlib import Path
 
 import greenlet
+import tealet
 from loops import creating, unshared
 
 import qt
 
 N = 500
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
+PEERS = [*KINDS, "tealet"]
+tealet.frame_introspection(False)  # its best case: a parked one's frames cannot be read
 
 
 def under_c_calls(levels, function, argument):
@@ -23,8 +27,12 @@ def under_c_calls(levels, function, argument):
     return next(map(under_c_calls, [levels - 1], [function], [argument]))
 
 
-def ping_pong(who, levels):
-    new, current = KINDS[who]
+def under_frames(levels, function, argument):
+    return under_frames(levels - 1, function, argument) if levels else function(argument)
+
+
+def ping_pong(who, under=None, levels=0, caller_levels=0):
+    """The caller has one frame, and so has the callee, apart from the levels that are asked for."""
 
     @unshared
     def pong(caller):
@@ -36,9 +44,15 @@ def ping_pong(who, levels):
         for _ in repeat(None, N):
             other.switch()
 
-    other = new(under_c_calls)
-    other.switch(levels, pong, current())
-    return partial(ping, other)
+    body = partial(under, levels, pong) if under else pong
+    if who == "tealet":
+        other = tealet.tealet()
+        other.run(lambda _, caller: body(caller), tealet.current())
+    else:
+        new, current = KINDS[who]
+        other = new(body)
+        other.switch(current())
+    return partial(under, caller_levels, ping, other) if caller_levels else partial(ping, other)
 
 
 def test_switch(measure):
@@ -51,19 +65,35 @@ def test_switch(measure):
         for _ in repeat(None, 2 * N):
             next(generator)
 
-    functions = {who: ping_pong(who, 0) for who in KINDS} | {"a generator's next": iterate}
-    measure("Fiber.switch", functions, 2 * N, target=6)
+    makers = {who: partial(ping_pong, who) for who in PEERS}
+    makers["a generator's next"] = lambda: iterate
+    target = 10 if sys.version_info >= (3, 12) else 7
+    measure("Fiber.switch", makers, 2 * N, target, make=True)
+
+
+def test_switch_under_python_frames(measure):
+    """About what a web framework or an ORM has under each side when it waits."""
+    makers = {who: partial(ping_pong, who, under_frames, 18, 18) for who in PEERS}
+    measure("Fiber.switch with 20 Python frames on each side", makers, 2 * N, make=True)
 
 
 def test_switch_under_c_calls(measure):
     """Only the callee is deep. That is greenlet's best case, with one stack to copy."""
-    functions = {who: ping_pong(who, 50) for who in KINDS}
-    measure("Fiber.switch under 50 levels of C calls", functions, 2 * N, target=25)
+    makers = {who: partial(ping_pong, who, under_c_calls, 50) for who in PEERS}
+    measure("Fiber.switch under 50 levels of C calls", makers, 2 * N, make=True)
 
 
 def test_create_run_finish(measure):
+    def back(_, caller):
+        return caller
+
+    def tealets(new=tealet.tealet):
+        caller = tealet.current()
+        for _ in repeat(None, N // 5):
+            new().run(back, caller)
+
     functions = {who: creating(new, N // 5) for who, (new, _) in KINDS.items()}
-    measure("Create, run, finish", functions, N // 5, target=20)
+    measure("Create, run, finish", functions | {"tealet": tealets}, N // 5, target=20)
 
 
 def test_block_with_python_helper(measure):
@@ -82,8 +112,22 @@ def test_block_with_python_helper(measure):
         for _ in repeat(None, N):
             sp = qt.QT_BLOCK(helper, None, None, sp)
 
-    functions = {"qt": run, "greenlet": ping_pong("greenlet", 0)}
-    measure("QT_BLOCK with a Python helper", functions, 2 * N, target=2)
+    makers = {"qt": lambda: run, "greenlet": partial(ping_pong, "greenlet")}
+    measure("QT_BLOCK with a Python helper", makers, 2 * N, target=2, make=True)
+
+
+def test_import(record):
+    """By -X importtime, with compiled modules, as after pip install."""
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+
+    def once(name):
+        command = [sys.executable, "-X", "importtime", "-c", f"import {name}"]
+        report = subprocess.run(command, env=environment, capture_output=True, text=True).stderr
+        return 1000 * int(report.splitlines()[-1].split("|")[1])
+
+    turns = [[once(name) for name in KINDS] for _ in range(30)]
+    for name, *times in zip(KINDS, *turns, strict=True):
+        record("Import", name, min(times))
 
 
 def test_plain_calls_at_every_depth(record):

@@ -5,6 +5,7 @@ import contextlib
 import os
 import subprocess
 import sys
+from functools import partial
 from itertools import repeat
 from pathlib import Path
 
@@ -35,8 +36,8 @@ def test_switch(measure):
         other.switch(module.getcurrent())
         return ping
 
-    functions = {who: ping_pong(module) for who, module in MODULES.items()}
-    measure("qt.greenlet: switch", functions, 2 * N, target=5)
+    functions = {who: partial(ping_pong, module) for who, module in MODULES.items()}
+    measure("qt.greenlet: switch", functions, 2 * N, target=5, make=True)
 
 
 def test_create_run_finish(measure):

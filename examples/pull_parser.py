@@ -9,7 +9,7 @@ import codecs
 import re
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, BinaryIO
 from xml.parsers import expat
@@ -30,15 +30,12 @@ def pieces(file: BinaryIO) -> Iterator[bytes | str]:
 
 
 def events(file: BinaryIO) -> Iterator[Event]:
-    """Yields ("start", name, attributes), ("text", text) and ("end", name), reading on demand.
+    """Gives ("start", name, attributes), ("text", text) and ("end", name), reading on demand.
 
     A long text comes in several pieces, so that memory does not grow with the file.
     """
 
-    def emit(*event: Any) -> None:
-        qt.current().parent.switch(event)
-
-    def parse() -> None:
+    def parse(emit: Callable[..., None]) -> None:
         parser = expat.ParserCreate(intern=None)
         parser.buffer_text = True
         parser.StartElementHandler = lambda name, attributes: emit("start", name, attributes)
@@ -48,16 +45,7 @@ def events(file: BinaryIO) -> Iterator[Event]:
             parser.Parse(piece)
         parser.Parse(b"", True)
 
-    fiber = qt.Fiber(parse, name="expat")
-    try:
-        while True:
-            fiber.parent = qt.current()  # whoever asks gets the event, or the error
-            event = fiber.switch()
-            if fiber.dead:
-                return
-            yield event
-    finally:
-        fiber.close()
+    return qt.iterate(parse)
 
 
 def show(file: BinaryIO) -> None:

@@ -1,14 +1,16 @@
 """Fast, safe switching between stacks."""
 
-# Importing this loads only what fibers and the QT_* operations need. The rest comes on first use.
+import os as _os
+
+# These modules import no others, not even typing. Loading them lazily would take a module
+# __getattr__, under which CPython stops specialising every `qt.name`.
+from qt._clib import ffi, lib
 from qt._core import (
     QT_ABORT,
     QT_ARGS,
     QT_BLOCK,
     QT_BLOCKI,
     QT_SP,
-    QT_STKALIGN,
-    QT_STKBASE,
     QT_VARGS,
     SP,
     Fiber,
@@ -17,27 +19,9 @@ from qt._core import (
     fibers,
     on_thread_stack,
 )
+from qt._dump import dump
 from qt._glue import FiberExit, SwitchError
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from qt._clib import ffi, lib
-    from qt._dump import dump
-    from qt._iterate import iterate
-else:
-    _LAZY = {"dump": "_dump", "ffi": "_clib", "iterate": "_iterate", "lib": "_clib"}
-
-    def __getattr__(name: str) -> object:
-        if name not in _LAZY:
-            raise AttributeError(f"module 'qt' has no attribute {name!r}", name=name)
-        value = globals()[name] = getattr(__import__(f"qt.{_LAZY[name]}", fromlist=[name]), name)
-        return value
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *_LAZY})
-
-
-del TYPE_CHECKING
+from qt._iterate import iterate
 
 __all__ = [
     "QT_ABORT",
@@ -63,9 +47,10 @@ __all__ = [
     "on_thread_stack",
 ]
 
+QT_STKALIGN: int = lib.QT_STKALIGN
+QT_STKBASE: int = lib.QT_STKBASE
+
 
 def get_include() -> str:
     """The folder that holds qt.h and the other C headers."""
-    import os
-
-    return os.path.join(os.path.dirname(__file__), "include")
+    return _os.path.join(_os.path.dirname(__file__), "include")

@@ -13,7 +13,10 @@ _COMMANDS: dict[str, tuple[str, str]] = {
     # name: (module, what it does)
     "info": ("qt._info", "show the CPU back end, guard mode, stack size and limits"),
     "gdb": ("qt._gdb", "run gdb, with commands that show parked threads and fibers"),
-    "hppa": ("qt.hppa._tour", "step through a switch on a simulated PA-RISC, and draw its frames"),
+    "hppa": (
+        "qt.hppa._tour",
+        "run an assembly file on a simulated PA-RISC, or step through a switch",
+    ),
     "run": ("qt._run", "run a command with qt.greenlet in place of greenlet"),
 }
 
@@ -40,7 +43,8 @@ def _main(arguments: Sequence[str]) -> int:
 if __name__ == "__main__":
     try:
         _status = _main(sys.argv[1:])
-        sys.stdout.flush()
+        if sys.stdout:
+            sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         _status = 1

@@ -10,9 +10,6 @@ _Function: TypeAlias = Callable[..., Any] | _CDataBase
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-QT_STKALIGN: int
-QT_STKBASE: int
-
 @final
 class Stack:
     def __new__(cls, size: int | None = None) -> Self: ...

@@ -1,19 +1,21 @@
 """qt.dump."""
 
 import sys
-import traceback
-from types import FrameType
-from typing import TYPE_CHECKING
 
 from qt import _core
 from qt._glue import thread_name
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from types import FrameType
+
     from _typeshed import SupportsWrite
 
 
 def dump(file: "SupportsWrite[str] | None" = None) -> None:
     """Prints every fiber's name, state, stack use and traceback, by default to sys.stderr."""
+    import traceback
+
     running = {_core.current(): sys._getframe().f_back}
     threads: dict[int, list[str]] = {}
     for fiber in _core.fibers():

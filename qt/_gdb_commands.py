@@ -68,9 +68,9 @@ def fibers() -> Iterator[Thread]:
     if not symbol:
         return
     library = symbol.symtab.objfile
-    homes, home_get = (library.lookup_global_symbol(name) for name in ("homes", "home_get"))
-    assert homes and home_get and home_get.type
-    for home in members(homes.value(), home_get.type.target()):
+    homes, home_find = (library.lookup_global_symbol(name) for name in ("homes", "home_find"))
+    assert homes and home_find and home_find.type
+    for home in members(homes.value(), home_find.type.target()):
         for fiber in members(home["fibers"], home["main"].type):
             name = repr(python_string(fiber["name"])) if fiber["name"] else None
             sp, is_new = int(fiber["sp"]), str(fiber["state"]) == "FIBER_NEW"

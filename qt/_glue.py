@@ -1,16 +1,15 @@
-"""The parts of qt._core that are better said in Python. The C code calls them by name.
-
-`import qt` loads this, so it imports cffi only for those who bring C code.
-"""
+"""The parts of qt._core that are better said in Python. The C code calls them by name."""
 
 import sys
+
+from qt._clib import ffi, lib
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-_WORD_BITS = sys.maxsize.bit_length() + 1
+_WORD_BITS = 8 * ffi.sizeof("void *")
 _INTERPRETERS = "_interpreters" if sys.version_info >= (3, 13) else "_xxsubinterpreters"
 _ENTRANCES = "create destroy decref exec call run_string run_func set___main___attrs"
 
@@ -72,32 +71,20 @@ def keep_subinterpreters_off_fibers(on_thread_stack: "Callable[..., Any]") -> No
             setattr(module, name, moved(getattr(module, name)))
 
 
-def _cffi() -> "Any":
-    return sys.modules.get("qt._qt") or __import__("qt._clib", fromlist=["ffi"])
-
-
-def _address(value: object) -> int:
-    return int(_cffi().ffi.cast("uintptr_t", value))
-
-
-def _cdata_kind(value: object) -> str | None:
-    """What cffi calls the kind of a value's type, or None if the value is not one of cffi's."""
-    if "_cffi_backend" not in sys.modules:
-        return None
-    ffi, library = _cffi().ffi, type(_cffi().lib)
-    if type(value) is type(len) and isinstance(getattr(value, "__self__", None), library):
-        return "function"
-    return ffi.typeof(value).kind if isinstance(value, ffi.CData) else None
+def _address(value: "Any") -> int:
+    return int(ffi.cast("uintptr_t", value))
 
 
 def function_address(function: object, role: str) -> int | None:
     """The address of a C function from cffi or ctypes, or None for a Python callable."""
-    ctypes, kind = sys.modules.get("ctypes"), _cdata_kind(function)
-    if kind == "function":
+    ctypes = sys.modules.get("ctypes")
+    if (isinstance(function, ffi.CData) and ffi.typeof(function).kind == "function") or (
+        type(function) is type(len) and isinstance(getattr(function, "__self__", None), type(lib))
+    ):
         address = _address(function)
     elif ctypes and isinstance(function, ctypes._CFuncPtr):
-        address = _address(ctypes.cast(function, ctypes.c_void_p).value or 0)
-    elif callable(function) and not kind:
+        address = ctypes.cast(function, ctypes.c_void_p).value
+    elif callable(function) and not isinstance(function, ffi.CData):
         return None
     else:
         raise TypeError(f"{role} must be callable or a C function pointer, not {function!r}")
@@ -113,7 +100,7 @@ def word(value: object) -> int:
         if not -(1 << _WORD_BITS - 1) <= value < 1 << _WORD_BITS:
             raise OverflowError(f"{value} does not fit in a machine word")
         return value
-    if _cdata_kind(value):
+    if isinstance(value, ffi.CData):
         return _address(value)
     if ctypes and isinstance(
         value, (ctypes.c_void_p, ctypes._Pointer, ctypes.Array, ctypes._CFuncPtr)
@@ -123,10 +110,10 @@ def word(value: object) -> int:
 
 
 def stack_pointer(value: object) -> int:
-    if _cdata_kind(value) == "pointer":
+    if isinstance(value, ffi.CData) and ffi.typeof(value).kind == "pointer":
         return _address(value)
     raise TypeError(f"sp must be a qt.SP or a cffi pointer, not {type(value).__name__}")
 
 
 def pointer(address: int) -> object:
-    return _cffi().ffi.cast("void *", address)
+    return ffi.cast("void *", address)

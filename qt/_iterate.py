@@ -4,12 +4,13 @@ While the producer is parked, only the iterator refers to its fiber. So dropping
 the fiber, which is then unwound as any other is: at once, or at a safe point on its own OS thread.
 """
 
-from collections.abc import Callable, Iterator
-from types import TracebackType
-from typing import Any, Self
-
 from qt._core import Fiber, current
 from qt._glue import SwitchError
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any, Self
 
 
 class _Turn:
@@ -38,7 +39,7 @@ class _Turn:
         return self.consumer
 
 
-class iterate(Iterator[Any]):
+class iterate:
     """An iterator over what fn(emit) passes to `emit`, at any depth of Python and C calls.
 
     fn runs on a fiber, as far as the next `emit` for each item. Several arguments make a tuple.
@@ -47,7 +48,7 @@ class iterate(Iterator[Any]):
     __module__ = "qt"
     __slots__ = ("__weakref__", "_emitter", "_fn", "_root", "_turn")
 
-    def __init__(self, fn: Callable[[Callable[..., Any]], object], /) -> None:
+    def __init__(self, fn: "Callable[[Callable[..., Any]], object]", /) -> None:
         if not callable(fn):
             raise TypeError(f"iterate() takes a callable, not {type(fn).__name__}")
         self._fn: Callable[..., object] | None = fn  # until it starts
@@ -55,7 +56,10 @@ class iterate(Iterator[Any]):
         self._root: Fiber | None = None
         self._emitter: Fiber | None = None
 
-    def __next__(self) -> Any:
+    def __iter__(self) -> "Self":
+        return self
+
+    def __next__(self) -> "Any":
         turn, consumer, value = self._idle_turn(), current(), None
         if self._fn is not None:
             self._root = self._emitter = Fiber(self._fn)
@@ -99,13 +103,8 @@ class iterate(Iterator[Any]):
                 fiber.close()
         self._fn = self._root = self._emitter = None
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Self":
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()

@@ -44,10 +44,6 @@ class Fiber:
         _refuse("make a fiber")
 
 
-QT_STKALIGN: int = lib.QT_STKALIGN
-QT_STKBASE: int = lib.QT_STKBASE
-
-
 def on_thread_stack(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """Python code is always there."""
     return fn(*args, **kwargs)

@@ -20,10 +20,10 @@ JIT_ROOM = JIT * (64 << 10 if sys.version_info >= (3, 15) else 192 << 10)
 SMALLEST = (64 << 10) + JIT_ROOM
 
 
-def run_python(source, *, options=(), env=None, timeout=120):
+def run_python(source, *, options=(), env=None, timeout=120, prelude="import qt\n"):
     """Runs a script in a process of its own, with `qt` imported."""
     done = subprocess.run(
-        [sys.executable, *options, "-c", "import qt\n" + textwrap.dedent(source)],
+        [sys.executable, *options, "-c", prelude + textwrap.dedent(source)],
         env=os.environ | (env or {}),
         capture_output=True,
         text=True,
@@ -68,6 +68,17 @@ def clear_caches():
 def pause(value=None):
     """Switches to the running fiber's parent."""
     return qt.current().parent.switch(value)
+
+
+class Thing:
+    pass
+
+
+def logging_exit(log, function=pause):
+    try:
+        function()
+    finally:
+        log.append(threading.get_ident())
 
 
 def started(function, *args, **options):

@@ -7,15 +7,18 @@ operation, the place to do it from, and two numbers that choose its operands amo
 import contextlib
 import contextvars
 import gc
+import io
 import mmap
 import sys
+import threading
 import traceback
 from collections import deque
 
 import qt
-from tests.support import foreign, on_thread, unraisable
+from qt.greenlet import getcurrent, greenlet
+from tests.support import SMALLEST, foreign, on_thread, unraisable
 
-SIZE = 256 << 10
+SIZE = SMALLEST + (192 << 10)
 variable = contextvars.ContextVar("variable", default=None)
 
 
@@ -188,6 +191,78 @@ class World:
     def collect(self, a, b):
         gc.collect()
 
+    @among(OPERATIONS)
+    def collect_elsewhere(self, a, b):
+        on_thread(gc.collect, a % 3)
+
+    @among(OPERATIONS)
+    def make_garbage(self, a, b):
+        qt.Fiber(lambda: (qt.current(), self.body()), SIZE).switch()
+
+    @among(OPERATIONS)
+    def list_all(self, a, b):
+        if b % 2:
+            self.fibers.append(pick([f for f in qt.fibers() if f not in self.others], a))
+            self.fibers = [*filter(None, self.fibers)]
+        else:
+            qt.dump(io.StringIO())
+
+    @among(OPERATIONS)
+    def drop_on_a_small_stack(self, a, b):
+        """From CPython 3.14 the deallocation is deferred, and the fiber listed meanwhile."""
+
+        def drop():
+            self.drop(a, 0)
+            return len(qt.fibers())
+
+        if sys.version_info >= (3, 14):  # before that, it would unwind here, with too few levels
+            qt.Fiber(drop, 64 << 10).switch()
+
+    @among(OPERATIONS)
+    def leave_behind(self, a, b):
+        """An OS thread exits with a fiber or a greenlet parked, perhaps by a late finalizer."""
+
+        def wait():
+            me = a % 2 and (qt.current(), getcurrent())
+            return me, qt.current().parent.switch()
+
+        def park():
+            left.append((qt.Fiber, greenlet)[b % 2](wait))
+            left[-1].switch()
+            self.fibers.append(qt.current())
+
+        def work():
+            if b // 2 % 3:
+                (local if b // 2 % 3 == 1 else getcurrent()).late = Finalized(park)
+            else:
+                park()
+
+        left, local = [], threading.local()
+        on_thread(work)
+        self.expect(len(qt.fibers()) and left[0].dead, "outlived its thread")
+
+    @among(OPERATIONS)
+    def recurse(self, a, b):
+        def endless(_):
+            list(map(endless, [0]))
+
+        limit = sys.getrecursionlimit()
+        set_limit = pick([sys.setrecursionlimit, lambda n: on_thread(sys.setrecursionlimit, n)], b)
+        try:
+            set_limit(pick([300, 1000, 4000], a))
+            with contextlib.suppress(RecursionError):
+                endless(0)
+        finally:
+            sys.setrecursionlimit(limit)
+
+    @among(OPERATIONS)
+    def discard_compiled_code(self, a, b):
+        """A change of tracing invalidates all of the JIT's code, and compiling more frees it."""
+        sys.settrace(sys.gettrace() or (lambda *event: None))
+        sys.settrace(None)
+        for _ in range(a):
+            exec("for i in range(5000): pass", {})
+
     # QT_*.
 
     @among(OPERATIONS)
@@ -262,6 +337,29 @@ class World:
         garbage.append(garbage)
         del garbage
         gc.collect()
+
+    @among(PLACES)
+    def in_tracer(self, action):
+        def tracer(*event):
+            sys.settrace(None)
+            action()
+
+        sys.settrace(tracer)
+        try:
+            (lambda: None)()
+        finally:
+            sys.settrace(None)
+
+    @among(PLACES)
+    def in_hot_loop(self, action):
+        """With the JIT on, the call is from a side exit's code."""
+        for number, function in enumerate([int] * 12_000 + [action]):
+            if number > 5000 and number % 2 == 0:
+                function()
+
+    @among(PLACES)
+    def on_thread_stack(self, action):
+        qt.on_thread_stack(action)
 
     @among(PLACES)
     def on_another_thread(self, action):

@@ -59,13 +59,6 @@ static int set_up_process(void)
     }
     if (process_state == IN_USE)
         return 0;
-    if (qt_settings_error()) {
-        PyObject *message = PyUnicode_DecodeFSDefault(qt_settings_error());
-        if (message)
-            PyErr_SetObject(PyExc_ValueError, message);
-        Py_XDECREF(message);
-        return -1;
-    }
     if (!(glue_module = PyImport_ImportModule("qt._glue")) ||
         !(FiberExit = glue_attribute("FiberExit")) ||
         !(SwitchError = glue_attribute("SwitchError")) || seal_init() < 0 || homes_init() < 0 ||
@@ -82,9 +75,7 @@ static int exec_module(PyObject *module)
         PyModule_AddType(module, &Stack_Type) < 0 || ops_add_to(module) < 0 ||
         capi_add_to(module) < 0 || PyModule_AddFunctions(module, seal_functions) < 0 ||
         PyModule_AddFunctions(module, report_functions) < 0 ||
-        PyModule_AddFunctions(module, thread_stack_functions) < 0 ||
-        PyModule_AddIntMacro(module, QT_STKALIGN) < 0 ||
-        PyModule_AddIntMacro(module, QT_STKBASE) < 0)
+        PyModule_AddFunctions(module, thread_stack_functions) < 0)
         return -1;
     return 0;
 }

@@ -10,7 +10,7 @@ from tests.compat.support import HERE, check_on_qt
 # The slowest come first. Other modules of gevent.tests try hosts on the internet.
 GEVENT_MODULES = """
     threadpool pool server pywsgi queue hub semaphore event greenlet lock local timeout
-    contextvars exc_info util greenletset real_greenlet GreenletExit
+    contextvars exc_info util greenletset real_greenlet threading_vs_settrace GreenletExit
 """.split()  # noqa: SIM905
 
 

@@ -1,9 +1,11 @@
 """qt.aio."""
 
 import asyncio
+import contextlib
 import contextvars
 import gc
 import json
+import sys
 import traceback
 import types
 import warnings
@@ -12,7 +14,7 @@ import weakref
 import pytest
 
 import qt
-from qt.aio import await_, run_sync
+from qt.aio import async_context, async_iter, await_, run_sync
 from qt.greenlet import greenlet
 from tests.support import on_thread, pause
 
@@ -243,3 +245,69 @@ def test_exception_makes_no_reference_cycle():
     finally:
         gc.enable()
     assert reference() is None
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="there are no eager tasks")
+@pytest.mark.parametrize("from_coroutine", [False, True])
+def test_eager_task_cannot_await_through_its_creator_s_run_sync(from_coroutine):
+    async def child():
+        with pytest.raises(qt.SwitchError, match="another task"):
+            await_(asyncio.sleep(0))
+        return await run_sync(await_, asyncio.sleep(0, "its own"))
+
+    async def parent():
+        return await asyncio.create_task(child())
+
+    def body():
+        return await_(parent() if from_coroutine else asyncio.create_task(child()))
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        return await run_sync(body)
+
+    assert asyncio.run(main()) == "its own"
+
+
+def test_async_context_enters_exits_and_can_suppress():
+    @contextlib.asynccontextmanager
+    async def manager():
+        try:
+            yield await asyncio.sleep(0, "entered")
+        except KeyError:
+            log.append(await asyncio.sleep(0, "suppressed"))
+
+    def body():
+        with async_context(manager()) as value:
+            log.append(value)
+            raise KeyError
+        with pytest.raises(IndexError), async_context(manager()):
+            raise IndexError
+        with pytest.raises(TypeError, match="__aenter__"):
+            async_context(contextlib.ExitStack())
+
+    log = []
+    asyncio.run(run_sync(body))
+    assert log == ["entered", "suppressed"]
+
+
+def test_async_context_sees_a_timeout_as_async_with_does():
+    def body():
+        with async_context(asyncio.timeout(0.001)):
+            await_(asyncio.Event().wait())
+
+    with pytest.raises(TimeoutError):
+        asyncio.run(run_sync(body))
+
+
+def test_async_iter_gives_each_item_and_then_the_exception():
+    async def numbers(fail):
+        for number in range(3):
+            yield await asyncio.sleep(0, number)
+        if fail:
+            raise KeyError
+
+    assert asyncio.run(run_sync(list, async_iter(numbers(False)))) == [0, 1, 2]
+    with pytest.raises(KeyError):
+        asyncio.run(run_sync(list, async_iter(numbers(True))))
+    with pytest.raises(TypeError):
+        async_iter([])

@@ -1,6 +1,5 @@
-"""Fibers that are dropped, collected, or left behind by their OS thread."""
+"""Fibers that are dropped. test_collector.py has cycles, and test_thread_exit.py the rest."""
 
-import functools
 import gc
 import queue
 import threading
@@ -10,20 +9,17 @@ import pytest
 
 import qt
 from qt import threads
-from tests.support import on_thread, pause, started, unraisable
+from tests.support import (
+    SMALLEST,
+    check_python,
+    logging_exit,
+    on_thread,
+    pause,
+    started,
+    unraisable,
+)
 
 pytestmark = pytest.mark.leaks
-
-
-class Thing:
-    pass
-
-
-def logging_exit(log, function=pause):
-    try:
-        function()
-    finally:
-        log.append(threading.get_ident())
 
 
 def test_dropped_fiber_unwinds_at_once():
@@ -47,103 +43,6 @@ def test_fiber_dropped_on_another_thread_unwinds_on_its_own():
     assert log == []
     qt.Fiber(int).switch()
     assert log == [threading.get_ident()]
-
-
-def hold_in_local(main):
-    me = qt.current()
-    main.switch()
-    return me
-
-
-def hold_in_argument(main):
-    main.switch(qt.current())
-
-
-def hold_in_value_stack(main):
-    return [qt.current(), main.switch()]
-
-
-def hold_across_python_call(main):
-    return [qt.current(), (lambda: main.switch())()]
-
-
-def hold_in_cell(main):
-    me = qt.current()
-    (lambda: (main.switch(), me))()
-
-
-def hold_across_c_call(main):
-    me = qt.current()
-    next(map(lambda _: main.switch(), [0]))
-    return me
-
-
-def hold_through_partial(main):
-    me = qt.current()
-    functools.partial(main.switch, None)()
-    return me
-
-
-def hold_outside_generator(main):
-    def generator():
-        yield main.switch()
-
-    me, running = qt.current(), generator()
-    return next(running), me
-
-
-def hold_in_attribute(main):
-    class Worker:
-        def run(self):
-            self.fiber = qt.current()
-            main.switch()
-
-    Worker().run()
-
-
-def hold_in_handled_exception(main):
-    try:
-        raise KeyError(qt.current())
-    except KeyError:
-        main.switch()
-
-
-@pytest.mark.parametrize("hold", [f for name, f in list(globals().items()) if "hold_" in name])
-def test_collector_finds_a_fiber_that_only_holds_itself(hold):
-    log = []
-    fiber = qt.Fiber(logging_exit)
-    fiber.switch(log, functools.partial(hold, qt.current()))
-    reference = weakref.ref(fiber)
-    gc.collect()
-    assert log == []
-    del fiber
-    gc.collect()
-    assert (len(log), reference()) == (1, None)
-
-
-def test_collector_finds_two_fibers_that_hold_each_other():
-    log, main = [], qt.current()
-
-    def outer():
-        qt.Fiber(logging_exit).switch(log, main.switch)
-
-    qt.Fiber(logging_exit).switch(log, outer)
-    gc.collect()
-    assert len(log) == 2
-
-
-def test_collector_leaves_the_locals_of_a_live_fiber():
-    def body():
-        thing = Thing()
-        thing.cycle = thing
-        pause(weakref.ref(thing))
-        return thing.cycle is thing
-
-    fiber = qt.Fiber(body)
-    reference = fiber.switch()
-    gc.collect()
-    assert reference() is not None
-    assert fiber.switch()
 
 
 def test_fiber_that_ignores_being_dropped_is_reported_and_kept():
@@ -176,29 +75,6 @@ def test_fiber_resurrected_before_it_starts_still_unwinds_when_dropped():
     assert log == []
     saved.clear()
     assert len(log) == 1
-
-
-def test_exiting_thread_unwinds_and_frees_its_fibers():
-    log = []
-
-    def body():
-        thing = Thing()
-        log.append(weakref.ref(thing))
-        try:
-            logging_exit(log)
-        finally:
-            pause()  # even a `finally` that parks again
-
-    with unraisable():
-        ident, parked, new, main = on_thread(
-            lambda: (threading.get_ident(), started(body), qt.Fiber(body), qt.current())
-        )
-    assert log[1:] == [ident]
-    assert log[0]() is None
-    for fiber in (parked, new, main):
-        assert fiber.dead
-        with pytest.raises(qt.SwitchError, match="its thread has exited"):
-            fiber.switch()
 
 
 def test_threads_switch_side_by_side():
@@ -234,15 +110,84 @@ def test_fiber_that_closed_a_scheduled_thread_is_not_kept_by_it():
     assert len(log) == 1
 
 
-def test_thread_local_data_set_while_unwinding_at_thread_exit_is_freed():
-    local, kept, references = threading.local(), [], []
+def test_weak_reference_can_rescue_a_fiber_dropped_on_another_thread():
+    log = []
+    holder = [started(logging_exit, log)]
+    reference = weakref.ref(holder[0])
+    on_thread(holder.clear)
+    rescued = reference()
+    qt.current()
+    assert (rescued.state, log) == ("parked", [])
+    del rescued
+    assert len(log) == 1
 
-    def body():
-        try:
-            pause()
-        finally:
-            local.value = set()
-            references.append(weakref.ref(local.value))
 
-    on_thread(lambda: kept.append(started(body)))
-    assert [reference() for reference in references] == [None]
+def test_long_chain_of_parked_parents_unwinds_without_recursion():
+    log = []
+
+    def chain(main):
+        last = main
+        for _ in range(3000):
+            last = qt.Fiber(logging_exit, parent=last)
+            last.switch(log, qt.current().switch)
+
+    started(chain, qt.current(), stack_size=256 << 10)
+    assert len(log) == 3000
+
+
+@pytest.mark.parametrize(
+    "look",
+    [
+        "qt.fibers()",
+        "qt.dump(io.StringIO())",
+        "attempt(stack.close)",
+        "attempt(lambda: stack.close(force=True))",
+        "attempt(lambda: qt.QT_SP(stack))",
+        "attempt(lambda: qt.QT_BLOCK(slice, 0, 0, qt.ffi.cast('void *', sp)))",
+    ],
+)
+@pytest.mark.parametrize("parked", [False, True])
+def test_fiber_whose_deallocation_is_deferred_is_not_revived(look, parked):
+    """From CPython 3.14, that of any container is, all over the smallest stack."""
+    source = f"""
+        import contextlib, io, traceback
+
+        def attempt(action):
+            with contextlib.suppress(qt.SwitchError):
+                action()
+
+        def wait():
+            try:
+                qt.current().parent.switch()
+            finally:
+                log.append("unwound")
+
+        def body(stack, sp):
+            holder.clear()
+            {look}
+
+        log = []
+        for _ in range(20):
+            holder = [qt.Fiber(wait)]
+            if {parked}:
+                holder[0].switch()
+            qt.Fiber(body, stack_size=64 << 10).switch(holder[0].stack, holder[0].sp or 8)
+            [[qt.Fiber(print)] for _ in range(100)]
+        print(len(qt.fibers()), len(log))
+    """
+    assert check_python(source, options=["-X", "dev"]) == f"1 {20 * parked}\n"
+
+
+def test_failed_thread_whose_deallocation_is_deferred_is_reported_once():
+    def main():
+        holder.append(threads.spawn(lambda: 1 / 0))
+        threads.yield_now()
+
+    def run_and_drop():
+        threads.run(lambda: (main(), holder.clear()))
+
+    holder = []
+    with unraisable() as messages:
+        qt.Fiber(run_and_drop, stack_size=SMALLEST).switch()
+        gc.collect()
+    assert messages == ["division by zero"]

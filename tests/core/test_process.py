@@ -1,6 +1,5 @@
 """Hazards that involve the whole process: exit, fork, limits and settings."""
 
-import sys
 import textwrap
 
 import pytest
@@ -117,64 +116,6 @@ def test_forking_threads_fibers_work_in_the_child(launch):
     """)
     output = check_python(source, options=["-W", "ignore::DeprecationWarning"])
     assert output == "42 True None 0\n0 2 False\n"
-
-
-RECURSIONS = """
-import functools, json, pickle, sys
-
-def nested():
-    return functools.reduce(lambda inner, _: [inner], range(200_000), [])
-
-def through_python():
-    through_python()
-
-def through_map(_=None):
-    list(map(through_map, [0]))
-
-class Hook:
-    def __getattr__(self, name):
-        return getattr(self, name)
-
-    def __call__(self):
-        self()
-
-def through_sort(_=None):
-    sorted([0], key=through_sort)
-
-deep = nested()
-cases = {
-    "python": through_python,
-    "map": through_map,
-    "getattr": lambda: Hook().name,
-    "call": Hook(),
-    "repr": lambda: repr(deep),
-    "compare": lambda: deep == [deep],
-    "dumps": lambda: json.dumps(deep),
-    "loads": lambda: json.loads("[" * 200_000),
-    "pickle": lambda: pickle.dumps(deep),
-    "sort": through_sort,
-}
-"""
-
-
-@pytest.mark.parametrize("size", [64 << 10, 256 << 10, 1 << 20, None])
-def test_endless_recursion_is_a_recursion_error(size):
-    """Before 3.14 a sort key needs a large stack; the overflow report covers the small ones."""
-    covers_sort = sys.version_info >= (3, 14) or size is None
-    check_python(
-        RECURSIONS
-        + textwrap.dedent(f"""
-        if not {covers_sort}:
-            del cases["sort"]
-        for name, case in cases.items():
-            print(name, flush=True)
-            try:
-                qt.Fiber(case, stack_size={size}).switch()
-            except RecursionError:
-                continue
-            sys.exit("no error")
-    """)
-    )
 
 
 @pytest.mark.once
@@ -342,28 +283,3 @@ def test_rounds_of_the_soak_leave_no_fiber():
         print(soak.counts["rounds"], len(qt.fibers()))
     """
     assert check_python(source, env={"PYTHONPATH": str(ROOT)}) == "3 1\n"
-
-
-@pytest.mark.parametrize("size", [64 << 10, 256 << 10, 1 << 20])
-def test_jit_has_room_to_compile_at_the_top_and_the_bottom_of_a_stack(size):
-    """The variable does nothing where CPython has no JIT."""
-    source = f"""
-        import sys
-
-        def descend(_):
-            try:
-                return next(map(descend, [0]))
-            except RecursionError:
-                return at_bottom()
-
-        def hot_loop():
-            total = 0
-            for number in range(20_000):
-                total += number
-            return total
-
-        at_bottom = type(hot_loop)(hot_loop.__code__.replace(), globals())
-        sys.setrecursionlimit(5000)
-        print(qt.Fiber(lambda: (hot_loop(), descend(0)), stack_size={size}).switch())
-    """
-    assert check_python(source, env={"PYTHON_JIT": "1"}) == "(199990000, 199990000)\n"

@@ -468,3 +468,31 @@ def test_greenlets_inside_scheduled_threads():
     log = []
     threads.run(main)
     assert log == [("a", 0), ("b", 0), ("a", 1), ("b", 1)]
+
+
+@leaks
+def test_greenlets_that_a_trace_function_switches_to_are_not_traced():
+    """As on greenlet, the thread is in the trace function until that returns. A fiber is not."""
+
+    def on_greenlet():
+        qt.Fiber(on_fiber).switch()
+
+    def on_fiber():
+        greenlet(lambda: None).switch()
+
+    def afterwards():
+        pass
+
+    def tracer(frame, event, argument):
+        seen.append(frame.f_code.co_name)
+        if len(seen) == 1:
+            greenlet(on_greenlet).switch()
+
+    seen, previous = [], sys.gettrace()
+    sys.settrace(tracer)
+    try:
+        afterwards()
+        greenlet(afterwards).switch()
+    finally:
+        sys.settrace(previous)
+    assert seen == ["afterwards", "on_fiber", "afterwards"]

@@ -160,6 +160,27 @@ static int fiber_clear(Fiber *self)
     return 0;
 }
 
+static inline void destroy(Fiber *self)
+{
+    if (self->weakrefs)
+        PyObject_ClearWeakRefs((PyObject *)self);
+    if (unlikely(self->state == FIBER_LOST) && self->storage) {
+        self->storage->tenant = NULL;
+        self->storage->lost = true;
+    }
+    fiber_let_go(self); /* which leaves a lost fiber's frames what they may borrow */
+    if (likely(self->state == FIBER_DEAD)) {
+        Py_XDECREF(self->data);
+        Py_XDECREF(self->interp.context);
+    }
+    Py_XDECREF(self->contents);
+    Py_XDECREF(self->name);
+    home_release(self->home);
+    Fiber *parent = self->parent;
+    PyObject_GC_Del(self);
+    fiber_release(parent);
+}
+
 static void fiber_dealloc(Fiber *self)
 {
     if (self->state != FIBER_DEAD && fiber_survives_drop(self))
@@ -167,24 +188,13 @@ static void fiber_dealloc(Fiber *self)
     PyObject_GC_UnTrack(self);
     if (self->state == FIBER_NEW) /* off the list before any code can run and look there */
         fiber_retire(self, FIBER_DEAD);
+    if (likely(!self->parent || Py_REFCNT(self->parent->handle) > 1)) {
+        destroy(self);
+        return;
+    }
     /* A chain of parents can be any length. */
     Py_TRASHCAN_BEGIN(self, fiber_dealloc);
-    if (self->weakrefs)
-        PyObject_ClearWeakRefs((PyObject *)self);
-    if (unlikely(self->state == FIBER_LOST)) { /* what its frames may borrow stays, as they do */
-        if (self->storage) {
-            self->storage->tenant = NULL;
-            self->storage->lost = true;
-        }
-        fiber_let_go(self);
-    }
-    fiber_clear(self);
-    Py_XDECREF(self->contents);
-    Py_XDECREF(self->name);
-    home_release(self->home);
-    Fiber *parent = self->parent;
-    PyObject_GC_Del(self);
-    fiber_release(parent);
+    destroy(self);
     Py_TRASHCAN_END;
 }
 
@@ -197,7 +207,7 @@ static int ready_with_arguments(Fiber *self, PyObject *const *args, Py_ssize_t n
     PyObject *positional, *keywords;
     if (pack_arguments(args, nargs, kwnames, &positional, &keywords) < 0)
         return -1;
-    int status = fiber_ready_with_care(self);
+    int status = fiber_ready(self);
     if (status == 0 && self->state != FIBER_NEW) {
         PyErr_Format(SwitchError, "cannot start %R: a finalizer has just started it", self);
         status = -1;
@@ -212,12 +222,11 @@ static int ready_with_arguments(Fiber *self, PyObject *const *args, Py_ssize_t n
     return 0;
 }
 
-static __attribute__((noinline)) int ready_for_method(Fiber *self, PyObject *const *args,
-                                                      Py_ssize_t nargs, PyObject *kwnames)
+static int ready_for_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames)
 {
     if (self->state == FIBER_NEW && self->kind == &fiber_plain_kind)
         return ready_with_arguments(self, args, nargs, kwnames);
-    if (fiber_ready_with_care(self) < 0)
+    if (fiber_ready(self) < 0)
         return -1;
     if (nargs <= 1 && !(kwnames && PyTuple_GET_SIZE(kwnames)))
         return 0;
@@ -226,17 +235,22 @@ static __attribute__((noinline)) int ready_for_method(Fiber *self, PyObject *con
     return -1;
 }
 
+static __attribute__((noinline)) PyObject *switch_with_care(Fiber *self, PyObject *const *args,
+                                                            Py_ssize_t nargs, PyObject *kwnames)
+{
+    if (ready_for_method(self, args, nargs, kwnames) < 0)
+        return NULL;
+    return fiber_resume_from(interp_call(METHOD(fiber_switch_method), args, nargs, kwnames),
+                             fiber_hold(self), Py_NewRef(nargs ? args[0] : Py_None));
+}
+
 PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
                               PyObject *kwnames)
 {
-    if (unlikely(nargs > 1 || kwnames || !fiber_is_plain_switch(self))) {
-        if (ready_for_method(self, args, nargs, kwnames) < 0)
-            return NULL;
-        if (fiber_is_running(self))
-            return Py_NewRef(nargs ? args[0] : Py_None);
-    }
-    interp_call_t call = {kwnames ? NULL : METHOD(fiber_switch_method), args, nargs};
-    return fiber_resume_from(call, fiber_hold(self), Py_NewRef(nargs ? args[0] : Py_None));
+    if (unlikely((size_t)nargs > 1 || kwnames || !fiber_is_plain_switch(self)))
+        return switch_with_care(self, args, nargs, kwnames);
+    return fiber_resume_plainly(interp_call(METHOD(fiber_switch_method), args, nargs, NULL),
+                                fiber_hold(self), Py_NewRef(nargs ? args[0] : Py_None));
 }
 
 static PyObject *fiber_throw(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
@@ -255,8 +269,8 @@ static PyObject *fiber_throw(Fiber *self, PyObject *const *args, Py_ssize_t narg
                      Py_TYPE(exception)->tp_name);
     } else if (fiber_ready(self) == 0) {
         interp_put_error(exception);
-        interp_call_t call = {kwnames ? NULL : METHOD(fiber_throw), args, nargs};
-        return fiber_is_running(self) ? NULL : fiber_resume_from(call, fiber_hold(self), NULL);
+        return fiber_resume_from(interp_call(METHOD(fiber_throw), args, nargs, kwnames),
+                                 fiber_hold(self), NULL);
     }
     Py_DECREF(exception);
     return NULL;

@@ -28,6 +28,12 @@ typedef struct Fiber Fiber;
 typedef struct Home Home;
 typedef struct Stack Stack;
 
+/* The C++ runtime's record of the exceptions being handled (Itanium C++ ABI, 2.2.2). */
+typedef struct {
+    void *caught;
+    unsigned uncaught;
+} cxx_exceptions_t;
+
 /* life.c draws the transitions. A fiber in the first group is running or parked. */
 typedef enum __attribute__((packed)) {
     FIBER_LIVE,    /* its users hold it */
@@ -50,12 +56,15 @@ enum {
     CARE_SEALED = 1 << 2,    /* `seal` is the checksum of its parked stack */
     CARE_UNSEEN = 1 << 3,    /* it is to get its `contents` when it first parks */
     CARE_WATCHED = 1 << 4,   /* fiber_hooks.unwatch is due when it is resumed or ends */
+    CARE_UNUSUAL = 1 << 5,   /* it left with more state than a switch usually saves */
 
-    CARE_CHECKING = 1 << 5, /* every stack is sealed when it parks */
-    CARE_DOOMED = 1 << 6,   /* fibers are waiting to be unwound */
-    CARE_BARRED = 1 << 7,   /* nothing may switch; see home_bar */
-    CARE_FENCED = 1 << 8,   /* control must stay within `fence`; see life.c */
-    CARE_TRACED = 1 << 9,   /* fiber_hooks.trace is due after each switch */
+    CARE_CHECKING = 1 << 6, /* every stack is sealed when it parks */
+    CARE_DOOMED = 1 << 7,   /* fibers are waiting to be unwound */
+    CARE_BARRED = 1 << 8,   /* nothing may switch; see home_bar */
+    CARE_FENCED = 1 << 9,   /* control must stay within `fence`; see life.c */
+    CARE_TRACED = 1 << 10,  /* fiber_hooks.trace is due after each switch */
+    CARE_TRACING = 1 << 11, /* the main fiber's `tracing` is not 0 */
+    CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
 };
 
 typedef struct {
@@ -82,11 +91,13 @@ struct Fiber {
     Home *home;
     PyObject *handle; /* what users hold: itself, or an object that owns it; not a reference */
     qt_t *sp;         /* null while it runs, and in a new fiber until its first frame is built */
+    void *ticket;     /* a layer's name for this one parking; cleared when it is resumed or ends */
     fiber_state_t state;
     uint8_t care; /* CARE_* */
     uint32_t seal;
-    void *ticket; /* a layer's name for this one parking; cleared when it is resumed or ends */
     interp_fiber_t interp;
+    cxx_exceptions_t cxx; /* with CARE_UNUSUAL */
+    int tracing;          /* how deep in trace functions it was left; see `shares_tracing` */
 
     const fiber_kind_t *kind; /* null for a main fiber */
     PyObject *function;       /* these three are for kind->run, and are cleared after it */
@@ -121,16 +132,12 @@ typedef struct {
 
 /* What the fibers of one OS thread share. */
 struct Home {
-    uint64_t id;     /* of the thread state, never reused; 0 once the thread has gone */
-    Fiber *current;  /* a hold */
-    unsigned care;   /* CARE_* */
-    int tracing;     /* for the main fiber and those that share its tracing */
-    PyObject *value; /* in flight to the fiber being resumed */
+    uint64_t id;    /* of the thread state, never reused; 0 once the thread has gone */
+    Fiber *current; /* a hold */
+    unsigned care;  /* CARE_* */
     PyThreadState *ts;
-    struct cxx_exceptions {
-        void *caught;
-        unsigned uncaught;
-    } * cxx; /* the C++ runtime's record of this thread's exceptions (Itanium C++ ABI, 2.2.2) */
+    cxx_exceptions_t *cxx; /* the thread's */
+    PyObject *sent;        /* the value in flight, for a new fiber, whose first frame takes none */
 
     Fiber *main; /* a reference */
     qt_link_t fibers;
@@ -151,9 +158,9 @@ struct Home {
 /* A layer sets one of these before it gives cause to call it. */
 typedef struct {
     /* A layer has barred the home and then switched. This is the first code to run on the fiber
-     * that lands. It lifts the bar, and returns the value for that fiber. `raw` is what QT_BLOCK
-     * returned there. */
-    PyObject *(*arrive)(Home *home, Fiber *previous, void *raw);
+     * that lands. It lifts the bar, and returns the value for that fiber. `sent` is the value, or
+     * if a visitor was running its helper's result. */
+    PyObject *(*arrive)(Home *home, Fiber *previous, void *sent);
 
     /* Steals the value that `target` was sent, and returns one. */
     PyObject *(*trace)(Fiber *origin, Fiber *target, PyObject *value);
@@ -216,9 +223,24 @@ static inline void fiber_replace(Fiber **place, Fiber *hold)
 
 extern qt_link_t homes;
 
-/* The calling thread's home. home_get makes it if need be, and raises if it returns null. */
-Home *home_get(void);
+/* The home that was last asked for. With no GIL this would be thread-local, so it has the id too:
+ * another thread may close the home and free it. */
+typedef struct {
+    uint64_t id;
+    Home *home;
+} home_cache_t;
+
+extern HIDDEN home_cache_t last_home;
+
+/* The calling thread's home, or null. */
 Home *home_if_any(void);
+Home *home_find(void);
+
+/* The same, made if need be. Null with an exception on failure. */
+static inline Home *home_get(void)
+{
+    return likely(PyThreadState_Get()->id == last_home.id) ? last_home.home : home_find();
+}
 
 static inline bool home_is_here(const Home *home)
 {

@@ -11,15 +11,11 @@ enum { ROUNDS = 16 };
 
 qt_link_t homes = QT_LIST_INIT(homes);
 
-/* The id is here too, since another thread may close the home and free it. */
-static _Thread_local struct {
-    uint64_t id;
-    Home *home;
-} this_thread;
+home_cache_t last_home;
 
 static unsigned forks; /* between the process that imported us and this one */
 
-static struct cxx_exceptions *(*get_cxx_exceptions)(void);
+static cxx_exceptions_t *(*get_cxx_exceptions)(void);
 
 static Home *home_at(qt_link_t *link)
 {
@@ -69,8 +65,8 @@ static void close_home(Home *home)
     /* The child of a fork must not flush or delete what another thread of its parent has open. */
     bool frames_are_ours = !is_inherited(home) && !interp_is_finalizing();
     uint64_t id = home->id;
-    if (this_thread.id == id)
-        this_thread.id = 0;
+    if (last_home.id == id)
+        last_home.id = 0;
     home->id = 0;
     qt_list_remove(&home->link);
     home->users++;
@@ -162,7 +158,7 @@ static int watch_interpreter_exit(void)
 
 static Home *open_home(PyThreadState *ts)
 {
-    static struct cxx_exceptions no_cxx;
+    static cxx_exceptions_t no_cxx;
     Home *home = qt_stack_watch_overflow() == 0 ? PyMem_RawCalloc(1, sizeof *home) : NULL;
     if (!home) {
         PyErr_NoMemory();
@@ -195,29 +191,22 @@ static Home *open_home(PyThreadState *ts)
 Home *home_if_any(void)
 {
     PyThreadState *ts = PyThreadState_Get();
-    if (likely(this_thread.id == ts->id))
-        return this_thread.home;
-    Home *home = home_of(ts);
-    if (home) {
-        this_thread.id = ts->id;
-        this_thread.home = home;
-    }
+    Home *home = last_home.id == ts->id ? last_home.home : home_of(ts);
+    if (home)
+        last_home = (home_cache_t){ts->id, home};
     return home;
 }
 
-static __attribute__((noinline)) Home *home_make(void)
+Home *home_find(void)
 {
+    Home *home = home_if_any();
+    if (home)
+        return home;
     int collecting = PyGC_Disable(); /* a finalizer could ask for the home that is half made */
-    Home *home = open_home(PyThreadState_Get());
+    home = open_home(PyThreadState_Get());
     if (collecting)
         PyGC_Enable();
     return home;
-}
-
-Home *home_get(void)
-{
-    Home *home = home_if_any();
-    return likely(home) ? home : home_make();
 }
 
 static interp_fiber_t *running_in(PyThreadState *ts)

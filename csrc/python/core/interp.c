@@ -139,7 +139,6 @@ void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root,
     fiber->top = chunk->data + 1; /* CPython frees a chunk when it pops a frame from slot 0 */
     fiber->limit = (PyObject **)(void *)((char *)frames + frames_size);
     fiber->exc_info = &root->exc_state;
-    fiber->event = PY_FROM(12) ? -1 : 0;
     fiber->room = room_in(base, size);
 #if PY_FROM(15)
     fiber->frame = root->base_frame =
@@ -147,15 +146,16 @@ void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root,
 #elif !PY_FROM(13)
     root->cframe.previous = &ts->root_cframe;
     fiber->cframe = &root->cframe;
+#else
+    (void)ts;
 #endif
-    interp_restore(ts, fiber);
 }
 
 /* The JIT. */
 
 /* The reference outlasts the fiber's parking, until it leaves from other code. So a loop that
  * switches pays for it once. */
-void interp_hold_executor(interp_fiber_t *fiber)
+void interp_swap_held_executor(interp_fiber_t *fiber)
 {
 #if PY_MINOR_VERSION == 14
     /* One that has lost its references is waiting to be freed, whatever its count by then. */

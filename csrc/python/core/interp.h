@@ -19,6 +19,7 @@
 #endif
 
 #define PY_FROM(minor) (PY_MINOR_VERSION >= (minor))
+#define HIDDEN __attribute__((visibility("hidden"))) /* spares a fast path one load */
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
@@ -42,9 +43,15 @@ static inline size_t interp_stack_size(size_t size)
  * how much of the caller's frame is in use. */
 typedef struct {
     PyCFunction function; /* null for any other call */
-    PyObject *const *args;
-    Py_ssize_t nargs;
+    uintptr_t arguments;  /* their address plus their number, which fits in the spare bits */
 } interp_call_t;
+
+static inline interp_call_t interp_call(PyCFunction function, PyObject *const *args,
+                                        Py_ssize_t nargs, PyObject *kwnames)
+{
+    bool fits = !kwnames && (size_t)nargs < sizeof *args;
+    return (interp_call_t){fits ? function : NULL, (uintptr_t)args + (uintptr_t)nargs};
+}
 
 #define INTERP_NO_CALL ((interp_call_t){0})
 
@@ -70,18 +77,22 @@ typedef struct {
     PyObject **top;
     PyObject **limit;
     _PyErr_StackItem *exc_info;
-    int *tracing; /* where it keeps how deep it is in trace functions; fibers may share one */
-    int own_tracing;
-    int headroom;
-    int event;
-    int depth; /* not the levels remaining, so that a new recursion limit reaches parked fibers */
+#if !PY_FROM(13)
+    _PyCFrame *cframe;
+#endif
     interp_room_t room;
+    int depth; /* not the levels remaining, so that a new recursion limit reaches parked fibers */
 #if !PY_FROM(12)
     int bias; /* while running: levels that the thread state counts and the fiber does not have */
 #endif
+    interp_call_t call;
+    struct interp_root *root; /* null for a main fiber */
+
+    /* What interp_save_unusual keeps. */
+    int headroom;
+    int event;
 #if !PY_FROM(13)
     int trash_nesting;
-    _PyCFrame *cframe;
 #else
     uintptr_t critical_section;
     PyObject *executor; /* the JIT's code that it is in the middle of, or null */
@@ -89,8 +100,6 @@ typedef struct {
 #if PY_FROM(14)
     PyObject *held_executor; /* a reference; see interp_hold_executor */
 #endif
-    interp_call_t call;
-    struct interp_root *root; /* null for a main fiber */
 } interp_fiber_t;
 
 /* Where the chains of a fiber's state end. It must outlive the fiber's frames. */
@@ -117,17 +126,19 @@ typedef struct interp_root {
 #if PY_FROM(14)
 #define TS_EXECUTOR current_executor
 #define TS_ROOM(ts) (*(interp_room_t *)(void *)((char *)(ts) + interp_room_offset))
-extern size_t interp_room_offset;
+extern HIDDEN size_t interp_room_offset;
 #else
 #define TS_EXECUTOR previous_executor
 #endif
+
+#define TS_NO_EVENT (PY_FROM(12) ? -1 : 0)
 
 #if !PY_FROM(12)
 void interp_bias_recursion(PyThreadState *ts, interp_fiber_t *fiber);
 #endif
 
-/* Takes the running fiber's state out of the thread. No Python code may run until interp_restore or
- * interp_begin puts another's in. */
+/* Takes the running fiber's state out of the thread, but for what is unusual. No Python code may
+ * run until interp_restore puts another's in. */
 static inline void interp_save(PyThreadState *ts, interp_fiber_t *fiber)
 {
     fiber->context = ts->context;
@@ -135,50 +146,40 @@ static inline void interp_save(PyThreadState *ts, interp_fiber_t *fiber)
     fiber->top = ts->datastack_top;
     fiber->limit = ts->datastack_limit;
     fiber->exc_info = ts->exc_info;
-    fiber->headroom = ts->recursion_headroom;
-    fiber->event = ts->TS_EVENT;
-    *fiber->tracing = ts->tracing;
-#if !PY_FROM(12)
-    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING - fiber->bias;
-#else
-    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING;
-#endif
 #if !PY_FROM(13)
     fiber->frame = ts->cframe->current_frame;
     fiber->cframe = ts->cframe;
-    fiber->trash_nesting = ts->TS_TRASH_NESTING;
 #else
     fiber->frame = ts->current_frame;
-    fiber->critical_section = ts->critical_section;
-    fiber->executor = ts->TS_EXECUTOR;
 #endif
 #if PY_FROM(14)
     fiber->room = TS_ROOM(ts);
 #elif PY_FROM(12)
     fiber->room.remaining = ts->c_recursion_remaining;
 #endif
+#if PY_FROM(12)
+    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING;
+#else
+    fiber->depth = ts->TS_LIMIT - ts->TS_REMAINING - fiber->bias;
+#endif
 }
 
 static inline void interp_restore(PyThreadState *ts, interp_fiber_t *fiber)
 {
-    ts->context = fiber->context;
-    ts->context_ver++; /* each ContextVar caches its value under this number */
+    if (ts->context != fiber->context) {
+        ts->context = fiber->context;
+        ts->context_ver++; /* each ContextVar caches its value under this number */
+    }
     fiber->context = NULL;
     ts->datastack_chunk = fiber->chunk;
     ts->datastack_top = fiber->top;
     ts->datastack_limit = fiber->limit;
     ts->exc_info = fiber->exc_info;
-    ts->recursion_headroom = fiber->headroom;
-    ts->TS_EVENT = fiber->event;
-    ts->tracing = *fiber->tracing;
     ts->TS_REMAINING = ts->TS_LIMIT - fiber->depth;
 #if !PY_FROM(13)
     ts->cframe = fiber->cframe;
-    ts->TS_TRASH_NESTING = fiber->trash_nesting;
 #else
     ts->current_frame = fiber->frame;
-    ts->critical_section = fiber->critical_section;
-    ts->TS_EXECUTOR = fiber->executor;
 #endif
 #if PY_FROM(14)
     TS_ROOM(ts) = fiber->room;
@@ -196,15 +197,62 @@ static inline void interp_restore(PyThreadState *ts, interp_fiber_t *fiber)
 #endif
 }
 
+/* The rest of the state is nearly always as in a new thread, and a switch only looks. Between two
+ * fibers it is always so. */
+static inline bool interp_is_unusual(const PyThreadState *ts)
+{
+    unsigned any = (unsigned)(ts->recursion_headroom | ts->tracing | (ts->TS_EVENT ^ TS_NO_EVENT));
+#if PY_FROM(13)
+    return any | ts->critical_section | (uintptr_t)ts->TS_EXECUTOR;
+#else
+    return any | (unsigned)ts->TS_TRASH_NESTING;
+#endif
+}
+
+/* Returns how deep the fiber is in trace functions, which is the caller's to keep. */
+static inline int interp_save_unusual(PyThreadState *ts, interp_fiber_t *fiber)
+{
+    int tracing = ts->tracing;
+    fiber->headroom = ts->recursion_headroom;
+    fiber->event = ts->TS_EVENT;
+    ts->recursion_headroom = ts->tracing = 0;
+    ts->TS_EVENT = TS_NO_EVENT;
+#if PY_FROM(13)
+    fiber->critical_section = ts->critical_section;
+    fiber->executor = ts->TS_EXECUTOR;
+    ts->critical_section = 0;
+    ts->TS_EXECUTOR = NULL;
+#else
+    fiber->trash_nesting = ts->TS_TRASH_NESTING;
+    ts->TS_TRASH_NESTING = 0;
+#endif
+    return tracing;
+}
+
+/* These two come before interp_restore. */
+static inline void interp_restore_unusual(PyThreadState *ts, interp_fiber_t *fiber)
+{
+    ts->recursion_headroom = fiber->headroom;
+    ts->TS_EVENT = fiber->event;
+#if PY_FROM(13)
+    ts->critical_section = fiber->critical_section;
+    ts->TS_EXECUTOR = fiber->executor;
+    fiber->executor = NULL;
+#else
+    ts->TS_TRASH_NESTING = fiber->trash_nesting;
+#endif
+}
+
+static inline void interp_restore_tracing(PyThreadState *ts, int tracing)
+{
+    ts->tracing = tracing;
+}
+
 /* Takes out the state of a fiber whose frames have all returned. */
 static inline void interp_end(PyThreadState *ts, interp_fiber_t *fiber)
 {
     fiber->context = ts->context;
     fiber->frame = NULL;
-    *fiber->tracing = ts->tracing;
-#if PY_FROM(14)
-    fiber->executor = NULL;
-#endif
     Py_CLEAR(ts->exc_info->exc_value); /* None, if anything */
 }
 
@@ -236,8 +284,8 @@ static inline bool interp_try_incref(void *object)
  * the state of the fiber that is in a thread state, or null. */
 int interp_init(interp_fiber_t *(*running)(PyThreadState *ts));
 
-/* Gives the thread the state of a new fiber, which runs on `size` bytes of C stack at `base`.
- * Its first Python frames go in `frames`, which stay the caller's to free. */
+/* Fills in the state of a new fiber, for interp_restore. It runs on `size` bytes of C stack at
+ * `base`. Its first Python frames go in `frames`, which stay the caller's to free. */
 void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root, char *base,
                   size_t size, void *frames, size_t frames_size);
 
@@ -247,14 +295,19 @@ interp_room_t interp_swap_room(PyThreadState *ts, interp_fiber_t *fiber, interp_
 /* For code that may move between stacks without telling us. */
 void interp_ignore_stack_bounds(PyThreadState *ts);
 
-/* CPython frees the JIT's code unless a thread state or a reference names it. So once a fiber has
- * left, interp_hold_executor is due if this says so. Neither runs Python code. */
+/* CPython frees the JIT's code unless a thread state or a reference names it. So this is due once a
+ * fiber with unusual state has left, and once any has ended. It runs no Python code. */
+void interp_swap_held_executor(interp_fiber_t *fiber);
+
+static inline void interp_hold_executor(interp_fiber_t *fiber)
+{
 #if PY_FROM(14)
-#define interp_executor_changed(fiber) ((fiber)->executor != (fiber)->held_executor)
+    if (unlikely(fiber->executor != fiber->held_executor))
+        interp_swap_held_executor(fiber);
 #else
-#define interp_executor_changed(fiber) false
+    (void)fiber;
 #endif
-void interp_hold_executor(interp_fiber_t *fiber);
+}
 
 bool interp_is_finalizing(void);
 bool interp_is_collecting(void);
@@ -296,8 +349,8 @@ void interp_discard(interp_fiber_t *fiber);
  * the middle of, but cannot see parked fibers. Once interp_monitoring_changed, call
  * interp_note_stale_code for every fiber that was parked, and then interp_update_stale_code. */
 #if PY_FROM(12)
-extern const uintptr_t *interp_monitoring_version;
-extern uintptr_t interp_monitoring_version_seen;
+extern HIDDEN const uintptr_t *interp_monitoring_version;
+extern HIDDEN uintptr_t interp_monitoring_version_seen;
 #define interp_monitoring_changed() (*interp_monitoring_version != interp_monitoring_version_seen)
 #else
 #define interp_monitoring_changed() false

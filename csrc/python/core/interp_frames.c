@@ -100,15 +100,22 @@ static bool calls_directly(PyObject *first, PyObject *second, PyCFunction functi
            PyCFunction_GET_FUNCTION(callable) == function;
 }
 
+static Py_ssize_t count_of(const interp_call_t *call)
+{
+    return (Py_ssize_t)(call->arguments % sizeof(PyObject *));
+}
+
 /* If a frame is in the instruction that made `call`, the index of its first argument. Else 0. */
 static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
 {
+    Py_ssize_t nargs = count_of(call);
+    PyObject *const *args = (PyObject *const *)(call->arguments - (uintptr_t)nargs);
     PyCodeObject *code = code_of(frame);
     if (!call->function || _PyFrame_IsIncomplete(frame))
         return 0;
     /* A wrapper that passes on the caller's slots would have added or dropped some. */
     const uint8_t *instruction = (uint8_t *)(_PyCode_CODE(code) + _PyInterpreterFrame_LASTI(frame));
-    if (instruction[1] != call->nargs)
+    if (instruction[1] != nargs)
         return 0;
 #if PY_FROM(14)
     uint8_t opcode = instruction[0];
@@ -117,17 +124,17 @@ static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
          opcode != CALL_BUILTIN_FAST_WITH_KEYWORDS &&
          opcode != CALL_METHOD_DESCRIPTOR_FAST_WITH_KEYWORDS))
         return 0;
-    Py_ssize_t first = frame->stackpointer - frame->localsplus - call->nargs;
+    Py_ssize_t first = frame->stackpointer - frame->localsplus - nargs;
 #else
     /* Only a call instruction passes slots of the value stack. */
     Py_ssize_t first =
-        (Py_ssize_t)(((uintptr_t)call->args - (uintptr_t)frame->localsplus) / sizeof(PyObject *));
+        (Py_ssize_t)(((uintptr_t)args - (uintptr_t)frame->localsplus) / sizeof(PyObject *));
 #endif
     if (first < code->co_nlocalsplus + 2 ||
-        first + call->nargs > code->co_nlocalsplus + code->co_stacksize)
+        first + nargs > code->co_nlocalsplus + code->co_stacksize)
         return 0;
-    for (Py_ssize_t i = 0; i < call->nargs; i++)
-        if (object_in(frame->localsplus[first + i]) != call->args[i])
+    for (Py_ssize_t i = 0; i < nargs; i++)
+        if (object_in(frame->localsplus[first + i]) != args[i])
             return 0;
     PyObject *under[] = {object_in(frame->localsplus[first - 2]),
                          object_in(frame->localsplus[first - 1])};
@@ -146,7 +153,7 @@ static int traverse_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *
 #else
     Py_ssize_t count = frame->stacktop; /* -1 unless it is settled */
 #endif
-    count = first ? first + fiber->call.nargs : Py_MAX(count, code_of(frame)->co_nlocalsplus);
+    count = first ? first + count_of(&fiber->call) : Py_MAX(count, code_of(frame)->co_nlocalsplus);
 
     /* A wrapper may lend the slot under the arguments, and up to 3.12 the callable is there. */
     bool lent = !PY_FROM(13) && first && !object_in(frame->localsplus[first - 2]);
@@ -228,7 +235,6 @@ void interp_discard(interp_fiber_t *fiber)
     }
 #if PY_FROM(14)
     fiber->executor = NULL;
-    interp_hold_executor(fiber);
 #elif PY_FROM(13)
     Py_CLEAR(fiber->executor);
 #endif

@@ -41,17 +41,13 @@ void fiber_init(Fiber *fiber, Home *home, const fiber_kind_t *kind)
     fiber->handle = (PyObject *)fiber;
     fiber->kind = kind;
     fiber->state = kind ? FIBER_NEW : FIBER_LIVE;
-    fiber->interp.tracing = &home->tracing;
     qt_list_init(&fiber->link);
 }
 
 void fiber_start(Fiber *fiber)
 {
-    const fiber_kind_t *kind = fiber->kind;
     fiber->state = FIBER_LIVE;
-    fiber->care |= kind->collectable ? CARE_UNSEEN : 0;
-    fiber->interp.tracing =
-        kind->shares_tracing ? &fiber->home->tracing : &fiber->interp.own_tracing;
+    fiber->care |= fiber->kind->collectable ? CARE_UNSEEN : 0;
 }
 
 static void free_memory(Fiber *fiber)
@@ -100,8 +96,7 @@ void fiber_let_go(Fiber *fiber)
         Py_CLEAR(fiber->first_value);
         Py_CLEAR(fiber->storage);
         Py_CLEAR(fiber->contents);
-        if (unlikely(interp_executor_changed(&fiber->interp)))
-            interp_hold_executor(&fiber->interp);
+        interp_hold_executor(&fiber->interp);
     }
     if (unlikely(fiber->care & CARE_WATCHED))
         fiber_unwatch(fiber);

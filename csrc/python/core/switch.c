@@ -11,6 +11,58 @@
 
 fiber_hooks_t fiber_hooks;
 
+/* Leaving. */
+
+static Fiber *tracing_keeper(Fiber *fiber)
+{
+    return fiber->kind && fiber->kind->shares_tracing ? fiber->home->main : fiber;
+}
+
+static __attribute__((noinline)) void save_unusual(Home *home, Fiber *self)
+{
+    Fiber *keeper = tracing_keeper(self);
+    if ((keeper->tracing = interp_save_unusual(home->ts, &self->interp)) && keeper == home->main)
+        home->care |= CARE_TRACING;
+    self->cxx = *home->cxx;
+    *home->cxx = (cxx_exceptions_t){0};
+    self->care |= CARE_UNUSUAL;
+}
+
+static inline void leave(Home *home, Fiber *self)
+{
+    home->care |= CARE_LANDING;
+    if (unlikely(interp_is_unusual(home->ts) || home->cxx->caught || home->cxx->uncaught))
+        save_unusual(home, self);
+}
+
+FAST_PATH PyObject *park(Home *home, interp_call_t call, qt_helper_t *helper, void *argument,
+                         qt_t *sp)
+{
+    Fiber *self = home->current;
+    leave(home, self);
+    self->interp.call = call;
+    interp_save(home->ts, &self->interp);
+    return fiber_land_with_care(self, QT_BLOCK(helper, self, argument, sp));
+}
+
+PyObject *fiber_resume_from(interp_call_t call, Fiber *target, PyObject *value)
+{
+    if (likely(target->sp))
+        return park(target->home, call, fiber_store_sp, target->home->sent = value, target->sp);
+    fiber_release(target);
+    return value;
+}
+
+PyObject *fiber_switch(Fiber *target, PyObject *value)
+{
+    if (fiber_is_plain_switch(target))
+        return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(target), value);
+    if (fiber_ready(target) == 0)
+        return fiber_resume(fiber_hold(target), value);
+    Py_XDECREF(value);
+    return NULL;
+}
+
 /* Landing. */
 
 static int note_stale_code(Fiber *fiber, void *Py_UNUSED(arg))
@@ -21,68 +73,74 @@ static int note_stale_code(Fiber *fiber, void *Py_UNUSED(arg))
 }
 
 /* For a fiber whose stack has just come to rest, or been given up. Runs no Python code. */
-static void settle(Fiber *fiber)
+static inline void settle(Fiber *fiber)
 {
     if (!fiber->sp) {
         fiber_retire(fiber, FIBER_DEAD);
         return;
     }
-    if (fiber->kind && (fiber->home->care | fiber->care) & (CARE_CHECKING | CARE_UNTRUSTED))
+    if (unlikely((fiber->home->care | fiber->care) & (CARE_CHECKING | CARE_UNTRUSTED)) &&
+        fiber->kind)
         seal_set(fiber);
-    if (fiber->care & CARE_UNSEEN)
+    if (unlikely(fiber->care & CARE_UNSEEN)) {
+        fiber->care &= ~CARE_UNSEEN;
         collector_show(fiber);
-    fiber->care &= ~CARE_UNSEEN;
-    if (interp_executor_changed(&fiber->interp))
+    }
+    if (unlikely(fiber->care & CARE_UNUSUAL))
         interp_hold_executor(&fiber->interp);
 }
 
-/* Python code runs only once the switch is complete. */
-PyObject *fiber_land_with_care(Home *home, Fiber *self, void *raw)
+static __attribute__((noinline)) void restore_unusual(Home *home, Fiber *self)
 {
-    Fiber *previous = home->current;
-    home->current = self;
-    self->care &= ~CARE_SEALED;
-    if (home->visitor)
-        fiber_hold(self); /* for home->current, since no fiber_resume passed one on */
-    else
+    Fiber *keeper = tracing_keeper(self);
+    interp_restore_tracing(home->ts, keeper->tracing);
+    keeper->tracing = 0;
+    if (keeper == home->main)
+        home->care &= ~CARE_TRACING;
+    if (self->care & CARE_UNUSUAL) {
+        interp_restore_unusual(home->ts, &self->interp);
+        *home->cxx = self->cxx;
+    }
+}
+
+static __attribute__((noinline)) void see_off_visitor(Home *home, Fiber *self)
+{
+    interp_save_unusual(home->ts, &home->visitor->interp);
+    interp_end(home->ts, &home->visitor->interp);
+    *home->cxx = (cxx_exceptions_t){0};
+    fiber_hold(self); /* for home->current, since nobody passed one on */
+}
+
+/* Python code runs only once the switch is complete. */
+PyObject *fiber_land_with_care(Fiber *self, void *sent)
+{
+    Home *home = self->home;
+    if (unlikely(home->visitor))
+        see_off_visitor(home, self);
+    if (unlikely((self->care | home->care) & (CARE_UNUSUAL | CARE_TRACING)))
+        restore_unusual(home, self);
+    Fiber *previous = fiber_land(home, self);
+    home->care &= ~CARE_LANDING;
+    self->care &= ~(CARE_SEALED | CARE_UNUSUAL);
+    if (likely(!home->visitor))
         settle(previous);
-    if (self->care & CARE_WATCHED)
+    if (unlikely(self->care & CARE_WATCHED))
         fiber_unwatch(self);
-    if (interp_monitoring_changed()) {
+    if (unlikely(interp_monitoring_changed())) {
         interp_note_stale_code(&self->interp);
         each_fiber(note_stale_code, NULL);
         interp_update_stale_code();
     }
 
-    PyObject *value = home->value;
-    if (home->care & CARE_BARRED)
-        value = fiber_hooks.arrive(home, previous, raw);
-    if (home->care & CARE_TRACED)
+    PyObject *value = home->care & CARE_BARRED ? fiber_hooks.arrive(home, previous, sent) : sent;
+    if (unlikely(home->care & CARE_TRACED))
         value = fiber_hooks.trace(previous, self, value);
     if (fiber_has_ended(previous))
         fiber_let_go(previous);
     fiber_release(previous);
-    if (home->care & CARE_DOOMED)
+    if (unlikely(home->care & CARE_DOOMED))
         home_reap(home);
     return value;
-}
-
-/* Leaving. */
-
-PyObject *fiber_resume(Fiber *target, PyObject *value)
-{
-    if (likely(target->sp))
-        return fiber_resume_from(INTERP_NO_CALL, target, value);
-    fiber_release(target);
-    return value;
-}
-
-PyObject *fiber_switch(Fiber *target, PyObject *value)
-{
-    if (fiber_ready(target) == 0)
-        return fiber_resume(fiber_hold(target), value);
-    Py_XDECREF(value);
-    return NULL;
 }
 
 /* Deciding whether a switch may happen. */
@@ -119,7 +177,7 @@ static int refuse(Fiber *target)
     return -1;
 }
 
-int fiber_ready_with_care(Fiber *target)
+int fiber_ready(Fiber *target)
 {
     Home *home = target->home;
     bool here = home_is_here(home);
@@ -173,6 +231,7 @@ static Fiber *fenced_heir(Home *home, Fiber *heir, PyObject **result)
 static void end_interp_state(Fiber *self)
 {
     check_canary(self);
+    leave(self->home, self);
     interp_end(self->home->ts, &self->interp);
 }
 
@@ -181,15 +240,11 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
     Fiber *self = fiber;
     Home *home = self->home;
     interp_root_t root;
-    if (unlikely(home->visitor))
-        interp_end(home->ts, &home->visitor->interp);
     fiber_start(self);
     interp_begin(home->ts, &self->interp, &root, stack_span(self).base,
                  self->stack ? self->stack->size : self->storage->size, self->frames,
                  self->stack ? STACK_SHARED + STACK_ANNEX : HEAP_FRAMES);
-    *home->cxx = (struct cxx_exceptions){0};
-
-    self->first_value = fiber_land(home, self, NULL);
+    self->first_value = fiber_land_with_care(self, home->sent);
     PyObject *result = self->first_value ? self->kind->run(self, self->first_value) : NULL;
     Py_CLEAR(self->first_value);
     Py_CLEAR(self->function);
@@ -210,9 +265,8 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
         /* For fiber_let_go to drop, since that may run code. */
         self->function = chosen ? chosen->handle : NULL;
     }
-    home->value = result;
     end_interp_state(self);
-    QT_ABORT(fiber_store_sp, self, NULL, next->sp);
+    QT_ABORT(fiber_store_sp, self, home->sent = result, next->sp);
 }
 
 int fiber_prepare(Fiber *fiber)
@@ -244,8 +298,7 @@ int fiber_prepare(Fiber *fiber)
 
 PyObject *fiber_park_for_visitor(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
 {
-    home->current->interp.call = INTERP_NO_CALL;
-    return fiber_park(home, arrive, argument, sp);
+    return park(home, INTERP_NO_CALL, arrive, argument, sp);
 }
 
 void fiber_end_for_visitor(Home *home, qt_helper_t *arrive, void *argument, qt_t *sp)
@@ -258,10 +311,10 @@ void home_admit(Home *home, qt_t *old, visitor_t *visitor, char *base, size_t si
 {
     Fiber *previous = home->current;
     previous->sp = old;
-    visitor->interp = (interp_fiber_t){.tracing = &visitor->interp.own_tracing};
+    visitor->interp = (interp_fiber_t){0};
     interp_begin(home->ts, &visitor->interp, &visitor->root, base, size, visitor->frames,
                  sizeof visitor->frames);
-    *home->cxx = (struct cxx_exceptions){0};
+    interp_restore(home->ts, &visitor->interp);
     home->visitor = visitor;
     settle(previous);
 }

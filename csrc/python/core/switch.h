@@ -9,76 +9,71 @@
 
 #define FAST_PATH static inline __attribute__((always_inline))
 
-/* Whether `target` is parked on this OS thread, and a switch to it needs no check. */
-FAST_PATH bool fiber_is_plain_switch(const Fiber *target)
+/* For a fiber of this OS thread: whether it is parked, and a switch to it has nothing rare to do.
+ */
+FAST_PATH bool fiber_needs_no_care(const Fiber *target)
 {
     const Home *home = target->home;
-    return home_is_here(home) && target->sp &&
-           !(target->state | target->care | home->care | home->current->care);
+    uintptr_t care = target->state | target->care | home->care | home->current->care;
+    return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
+           likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
+           likely(!interp_monitoring_changed());
 }
 
-int fiber_ready_with_care(Fiber *target);
-
-/* Raises unless a switch to `target` is allowed. After that, fiber_resume cannot be refused until
- * Python code runs. This itself may run some, for a new fiber. */
-FAST_PATH int fiber_ready(Fiber *target)
+FAST_PATH bool fiber_is_plain_switch(const Fiber *target)
 {
-    return likely(fiber_is_plain_switch(target)) ? 0 : fiber_ready_with_care(target);
+    PyThreadState *ts = PyThreadState_Get();
+    return likely(target->home->id == ts->id) && fiber_needs_no_care(target);
 }
 
-PyObject *fiber_land_with_care(Home *home, Fiber *self, void *raw);
-
-/* Makes `self`, which has its interpreter state back, the current fiber. Returns what it was sent.
- */
-FAST_PATH PyObject *fiber_land(Home *home, Fiber *self, void *raw)
+static inline void *fiber_store_sp(qt_t *old, void *fiber, void *value)
 {
-    Fiber *previous = home->current;
-    self->sp = NULL;
-    self->ticket = NULL;
-    if (unlikely(home->care | self->care | previous->care || !previous->sp ||
-                 interp_monitoring_changed() || interp_executor_changed(&previous->interp)))
-        return fiber_land_with_care(home, self, raw);
-    PyObject *value = home->value;
-    home->current = self;
-    Py_DECREF(previous->handle);
+    ((Fiber *)fiber)->sp = old;
     return value;
 }
 
-/* Parks the running fiber. helper(old, fiber, argument) runs at `sp`, and must store `old`. */
-FAST_PATH PyObject *fiber_park(Home *home, qt_helper_t *helper, void *argument, qt_t *sp)
+/* For a fiber that is back on its stack. Returns the fiber that was current, and the hold on it. */
+FAST_PATH Fiber *fiber_land(Home *home, Fiber *self)
 {
-    Fiber *self = home->current;
-    struct cxx_exceptions cxx = *home->cxx;
-    interp_save(home->ts, &self->interp);
-
-    void *raw = QT_BLOCK(helper, self, argument, sp);
-
-    if (unlikely(home->visitor))
-        interp_end(home->ts, &home->visitor->interp);
+    Fiber *previous = home->current;
+    home->current = self;
+    self->sp = NULL;
+    self->ticket = NULL;
     interp_restore(home->ts, &self->interp);
-    *home->cxx = cxx;
-    return fiber_land(home, self, raw);
+    return previous;
 }
 
-static inline void *fiber_store_sp(qt_t *old, void *fiber, void *Py_UNUSED(unused))
+PyObject *fiber_land_with_care(Fiber *self, void *sent);
+
+/* Parks the running fiber in `call`, and resumes `target`, which needs no care. That one's own call
+ * returns `value`. Steals the value and a hold on the target, and returns the value that comes
+ * back.
+ */
+FAST_PATH PyObject *fiber_resume_plainly(interp_call_t call, Fiber *target, PyObject *value)
 {
-    ((Fiber *)fiber)->sp = old;
-    return NULL;
+    Fiber *self = target->home->current;
+    self->interp.call = call;
+    interp_save(target->home->ts, &self->interp);
+
+    value = QT_BLOCK(fiber_store_sp, self, value, target->sp);
+
+    if (unlikely(self->home->care))
+        return fiber_land_with_care(self, value);
+    Py_DECREF(fiber_land(self->home, self)->handle);
+    return value;
 }
 
-/* Parks the running fiber in `call`, and resumes or starts `target`, which is ready and is another.
- * That one's own call returns `value`. Steals the value and a hold on the target, and returns the
- * value that comes back. */
-FAST_PATH PyObject *fiber_resume_from(interp_call_t call, Fiber *target, PyObject *value)
+/* Raises unless a switch to `target` is allowed. After that, resuming it cannot be refused until
+ * Python code runs. This itself may run some, for a new fiber. */
+int fiber_ready(Fiber *target);
+
+/* Like fiber_resume_plainly, for any target that is ready. It may be new, or the running fiber. */
+PyObject *fiber_resume_from(interp_call_t call, Fiber *target, PyObject *value);
+
+static inline PyObject *fiber_resume(Fiber *target, PyObject *value)
 {
-    Home *home = target->home;
-    home->value = value;
-    home->current->interp.call = call;
-    return fiber_park(home, fiber_store_sp, NULL, target->sp);
+    return fiber_resume_from(INTERP_NO_CALL, target, value);
 }
-
-/* The same out of line, and `target` may be the running fiber. */
-PyObject *fiber_resume(Fiber *target, PyObject *value);
 
 /* fiber_ready and fiber_resume. Steals the value alone. */
 PyObject *fiber_switch(Fiber *target, PyObject *value);

@@ -258,7 +258,7 @@ PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
 {
     PyObject *value = as_value(args, kwargs);
     if (value && fiber_is_plain_switch(self->fiber))
-        return fiber_resume(fiber_hold(self->fiber), value);
+        return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(self->fiber), value);
     return value ? send_to(self, value, args, kwargs) : NULL;
 }
 
@@ -278,11 +278,10 @@ PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize
                                  PyObject *kwnames)
 {
     Fiber *target = self->fiber;
-    if (unlikely(nargs > 1 || kwnames || !fiber_is_plain_switch(target)))
+    if (unlikely((size_t)nargs > 1 || kwnames || !fiber_is_plain_switch(target)))
         return switch_with_care(self, args, nargs, kwnames);
-    interp_call_t call = {METHOD(greenlet_switch_method), args, nargs};
-    return fiber_resume_from(call, fiber_hold(target),
-                             Py_NewRef(nargs ? args[0] : greenlet_no_args));
+    return fiber_resume_plainly(interp_call(METHOD(greenlet_switch_method), args, nargs, NULL),
+                                fiber_hold(target), Py_NewRef(nargs ? args[0] : greenlet_no_args));
 }
 
 static PyObject *make_exception(PyObject *type, PyObject *value, PyObject *traceback)

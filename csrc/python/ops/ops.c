@@ -33,13 +33,13 @@ static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
     return result;
 }
 
-static PyObject *arrive(Home *home, Fiber *previous, void *raw)
+static PyObject *arrive(Home *home, Fiber *previous, void *sent)
 {
     if (unlikely(home->visitor))
-        return native_return(home, raw);
+        return native_return(home, sent);
     void *c_result = NULL;
     bool is_c = ops_of(home)->handoff.c_helper != NULL;
-    Py_DECREF(home->value);
+    Py_DECREF((PyObject *)sent);
     PyObject *value = call_helper(home, previous, &c_result);
     home_bar(home, NULL);
     if (value && is_c)
@@ -125,8 +125,8 @@ static PyObject *block(const char *name, PyCFunction function, PyObject *const *
         return NULL;
     if (unlikely(target.stack))
         return native_resume(home, &target);
-    interp_call_t call = {kwnames ? NULL : function, args, nargs};
-    return fiber_resume_from(call, target.fiber, Py_NewRef(Py_None));
+    return fiber_resume_from(interp_call(function, args, nargs, kwnames), target.fiber,
+                             Py_NewRef(Py_None));
 }
 
 static PyObject *op_block(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,

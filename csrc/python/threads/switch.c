@@ -113,7 +113,7 @@ static int make_fiber(Run *run, Thread *thread)
 }
 
 /* On failure the thread cannot run, and `exception` says why. */
-static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
+static int ready_thread(Run *run, Thread *thread)
 {
     home_set_fence(run->home, NULL); /* whoever is blocking will get another turn */
     if (!thread->root ? make_fiber(run, thread) == 0 && home_may_switch(run->home) == 0
@@ -125,20 +125,24 @@ static __attribute__((noinline)) int ready_with_care(Run *run, Thread *thread)
 
 /* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a
  * hold on the fiber to resume. */
-static inline Fiber *pass_turn(Run *run, qt_task_t *task)
+static Fiber *pass_turn(Run *run, qt_task_t *task)
 {
-    Home *home = run->home;
     run->current = NULL;
-    if (likely(task && task->block == thread_block)) {
-        Thread *thread = thread_of(task);
-        Fiber *fiber = thread->parked_in;
-        if (likely(fiber && !(home->care | fiber->care | home->current->care)) ||
-            ready_with_care(run, thread) == 0) {
-            run->turn = thread;
-            return fiber_hold(thread->parked_in);
-        }
-    }
-    return pass_to_loop(run, task);
+    if (!task || task->block != thread_block || ready_thread(run, thread_of(task)) < 0)
+        return pass_to_loop(run, task);
+    run->turn = thread_of(task);
+    return fiber_hold(run->turn->parked_in);
+}
+
+/* Passes the turn on, and switches. Returns the value that comes back. */
+FAST_PATH PyObject *switch_to(Run *run, qt_task_t *task)
+{
+    Fiber *fiber = likely(task && task->block == thread_block) ? thread_of(task)->parked_in : NULL;
+    if (unlikely(!fiber || !fiber_needs_no_care(fiber)))
+        return fiber_resume(pass_turn(run, task), Py_NewRef(Py_None));
+    run->current = NULL;
+    run->turn = thread_of(task);
+    return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(fiber), Py_NewRef(Py_None));
 }
 
 static inline qt_task_t *next_task(Run *run)
@@ -154,7 +158,7 @@ static inline void take_turn(Run *run, Thread *self)
 }
 
 /* Returns when the caller has been queued and its turn has come. */
-static inline void suspend(Thread *self)
+static void suspend(Thread *self)
 {
     Run *run = self->run;
     qt_task_t *task = next_task(run);
@@ -166,7 +170,7 @@ static inline void suspend(Thread *self)
         self->parked_in = (Fiber *)Py_NewRef(run->home->current);
     }
     QT_POKE(self->task.active, false);
-    await_turn(run, self, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None)));
+    await_turn(run, self, switch_to(run, task));
     if (unlikely(earlier)) /* the root again; the other is running, so this frees nothing */
         Py_SETREF(self->parked_in, earlier);
     take_turn(run, self);
