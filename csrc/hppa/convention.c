@@ -11,6 +11,7 @@
 #include <string.h>
 
 enum { MILLICODE_DEPTH = 64 };
+enum { CALL_SIZE = 8 }; /* a branch and its delay slot */
 
 #define VIOLATION(m, ...) \
     ((m)->check ? qt_hppa_fault_(m, QT_HPPA_CONVENTION_, __VA_ARGS__) : (void)0)
@@ -49,6 +50,7 @@ static unsigned flags_at(const qt_hppa_t *m, uint32_t address)
 void qt_hppa_end_thread_(qt_hppa_region_t *stack)
 {
     stack->depth = stack->sp = stack->pc = 0;
+    stack->has_code = false;
     memset(stack->calls, 0, sizeof *stack->calls);
 }
 
@@ -67,7 +69,8 @@ static void check_frame_of_caller(qt_hppa_t *m, uint32_t from)
     check_alignment(m, "call");
     if (m->stack->depth == 0)
         return;
-    if (caller && (uint32_t)frame != caller->frame)
+    if (caller && (caller->flags & QT_HPPA_GROWS_ ? (uint32_t)frame < caller->frame
+                                                  : (uint32_t)frame != caller->frame))
         VIOLATION(m, "unbalanced frame: it has %d bytes at this call, but .callinfo says %u", frame,
                   caller->frame);
     if (frame <= 0)
@@ -101,8 +104,11 @@ static void called(qt_hppa_t *m, qt_hppa_branch_t branch)
     if (m->status != QT_HPPA_RUNNING_ || !make_room(m, stack))
         return;
     qt_hppa_call_t *call = &stack->calls[++stack->depth];
-    *call = (qt_hppa_call_t){
-        .back = branch.back, .sp = m->gr[HPPA_SP], .sr3 = m->sr[3], .millicode = millicode};
+    *call = (qt_hppa_call_t){.back = branch.back,
+                             .sp = m->gr[HPPA_SP],
+                             .top = m->gr[HPPA_SP],
+                             .sr3 = m->sr[3],
+                             .millicode = millicode};
     memcpy(call->gr, m->gr + HPPA_FIRST_GR, sizeof call->gr);
     memcpy(call->fr, m->fr + HPPA_FIRST_FR, sizeof call->fr);
 }
@@ -143,12 +149,66 @@ static void returned(qt_hppa_t *m, qt_hppa_branch_t branch)
         m->stack->depth--;
 }
 
+/* A jump table's entry may be just where a recursive call returns to, and a compiler may hold it in
+ * rp or r31. So neither the target nor the register alone makes a jump a return. */
+bool qt_hppa_returns_(const qt_hppa_t *m, qt_hppa_branch_t branch, uint32_t target)
+{
+    const qt_hppa_call_t *call = &m->stack->calls[m->stack->depth];
+    if (!branch.indirect || branch.link == HPPA_RP || branch.link == HPPA_MRP)
+        return false;
+    if (target == call->back && branch.linked)
+        return true;
+    const qt_hppa_procedure_t *procedure = procedure_at(m, branch.from);
+    if (procedure && procedure == procedure_at(m, target))
+        return target == call->back && m->gr[HPPA_SP] == call->sp;
+    return target == call->back || branch.base == HPPA_RP ||
+           (branch.base == HPPA_MRP && (call->millicode || branch.linked));
+}
+
+/* A goto out of a nested function, and __builtin_longjmp, give sp back to a procedure that is in
+ * progress, and jump to a label inside it. That procedure expects no register to be kept. GCC gives
+ * the one that jumps a frame pointer, which tells this from most faulty returns. */
+static bool goes_to_outer_frame(qt_hppa_t *m, qt_hppa_branch_t branch)
+{
+    const qt_hppa_call_t *calls = m->stack->calls;
+    size_t depth = m->stack->depth;
+    if (!branch.indirect || branch.linked || m->gr[HPPA_SP] > calls[depth].sp)
+        return false;
+    if (!(flags_at(m, branch.from) & QT_HPPA_GROWS_) ||
+        (branch.base == HPPA_RP && m->pc == calls[depth].back))
+        return false;
+    while (depth > 1 && m->gr[HPPA_SP] <= calls[depth - 1].sp)
+        depth--;
+    const qt_hppa_procedure_t *target = procedure_at(m, calls[depth].back - CALL_SIZE);
+    if (!target || m->pc <= target->start || m->pc >= target->end)
+        return false;
+    m->stack->depth = depth - 1;
+    return true;
+}
+
+static void enter(qt_hppa_t *m, uint32_t address)
+{
+    const qt_hppa_procedure_t *procedure = procedure_at(m, address);
+    m->within = procedure ? *procedure : (qt_hppa_procedure_t){0};
+}
+
+void qt_hppa_left_procedure_(qt_hppa_t *m)
+{
+    if (m->check && m->within.end && m->pc >= m->within.end) {
+        m->fault_pc = m->within.end - 4;
+        qt_hppa_fault_(m, QT_HPPA_OFF_END_, "ran off the end of a procedure");
+    }
+    enter(m, m->pc);
+}
+
 void qt_hppa_landed_(qt_hppa_t *m, qt_hppa_branch_t branch)
 {
     const qt_hppa_region_t *target = qt_hppa_region_(m, m->pc, 4);
     if (target && target->kind == QT_HPPA_LABELS_)
         VIOLATION(m, "jump to an undecoded procedure label, 0x%08x: call it through $$dyncall",
                   m->pc | 2);
+    if (m->pc < m->within.start || m->pc >= m->within.end)
+        enter(m, m->pc);
     if (!m->stack)
         return;
     size_t depth = m->stack->depth;
@@ -156,10 +216,15 @@ void qt_hppa_landed_(qt_hppa_t *m, qt_hppa_branch_t branch)
         if (m->pc != branch.back) /* else it only reads the program counter */
             called(m, branch);
     } else if (depth == 0) {
-        if (branch.via_rp)
+        if (qt_hppa_returns_(m, branch, m->pc))
             check_alignment(m, "return");
-    } else if (branch.via_rp || (branch.indirect && m->pc == m->stack->calls[depth].back)) {
+    } else if (!goes_to_outer_frame(m, branch)) {
+        bool back = m->pc == m->stack->calls[depth].back;
+        if (!qt_hppa_returns_(m, branch, m->pc))
+            return;
         returned(m, branch);
+        if (back) /* the call may have been its caller's last instruction */
+            enter(m, m->pc - CALL_SIZE);
     }
 }
 
@@ -186,6 +251,8 @@ void qt_hppa_sp_moved_(qt_hppa_t *m, uint32_t old)
             from->pc = m->fault_pc;
         }
         m->stack = to;
+    } else if (sp > to->calls[to->depth].top) {
+        to->calls[to->depth].top = sp;
     }
 }
 
@@ -203,6 +270,8 @@ static unsigned argument_words(uint32_t sp, uint32_t address, unsigned size)
 void qt_hppa_check_load_(qt_hppa_t *m, uint32_t address, unsigned size)
 {
     const qt_hppa_call_t *call = &m->stack->calls[m->stack->depth];
+    if (m->gr[HPPA_SP] > call->words) /* alloca has moved the words, and given their place away */
+        return;
     unsigned words = argument_words(call->words, address, size);
     for (int i = 0; i < 4; i++)
         if (words >> i & 1 && call->spoilt[i])

@@ -78,6 +78,32 @@ static void access_memory(qt_hppa_t *m, const qt_hppa_insn_t *insn)
         qt_hppa_set_half_(m, t, FIELD('z'), (uint32_t)value);
 }
 
+/* Stores the bytes of a word from the address on, or with ",e" those before the address. */
+static void store_bytes(qt_hppa_t *m, const qt_hppa_insn_t *insn)
+{
+    uint32_t base = m->gr[FIELD('b')], moved = base + (uint32_t)FIELD('i');
+    uint32_t address = FIELD('m') ? base : moved, before = address % 4;
+    uint32_t value = m->gr[FIELD('t')];
+    if (!FIELD('u'))
+        qt_hppa_store_unaligned_(m, address, 4 - before, value, FIELD('b'));
+    else if (before)
+        qt_hppa_store_unaligned_(m, address - before, before, value >> 8 * (4 - before),
+                                 FIELD('b'));
+    if (FIELD('m'))
+        set(m, FIELD('b'), moved & ~3u);
+}
+
+/* There are no caches. But as on the hardware, code that a program writes runs once flushed. */
+static void flush(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t index, uint32_t base)
+{
+    qt_hppa_region_t *region = qt_hppa_region_(m, FIELD('m') ? base : base + index, 1);
+    if (insn->form->variant == 'i' && region &&
+        (region->kind == QT_HPPA_DATA_ || region->kind == QT_HPPA_STACK_))
+        region->has_code = true;
+    if (FIELD('m'))
+        set(m, FIELD('b'), base + index);
+}
+
 static void compute(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t a, uint32_t b)
 {
     int variant = insn->form->variant;
@@ -94,11 +120,37 @@ static void compute(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t a, uint32
             sum = add(a << IS(HPPA_SIZE), b, IS(HPPA_CARRY_IN) && m->carry);
         else
             sum = add(a, ~b, !IS(HPPA_CARRY_IN) || m->carry);
-        if (IS(HPPA_CARRY_OUT))
+        if (IS(HPPA_TRAP_ON_OVERFLOW) && sum.overflow)
+            qt_hppa_fault_(m, QT_HPPA_TRAP_, "trap on integer overflow");
+        else if (IS(HPPA_TRAP_ON_CONDITION) && sum_meets(insn, sum))
+            qt_hppa_fault_(m, QT_HPPA_TRAP_, "trap on a condition");
+        else if (IS(HPPA_CARRY_OUT))
             m->carry = sum.carry;
     }
     set(m, FIELD('t'), insn->form->op == HPPA_COMCLR ? 0 : sum.value);
     m->nullify = sum_meets(insn, sum);
+}
+
+/* One step of a division that does not restore: `a` is the remainder so far, and the carry brings
+ * in the dividend's next bit and takes out the quotient's. */
+static void divide_step(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t a, uint32_t b)
+{
+    sum_t sum = add(a << 1 | m->carry, m->subtract ? ~b : b, m->subtract);
+    m->carry = sum.carry;
+    m->subtract = sum.carry != b >> 31;
+    set(m, FIELD('t'), sum.value);
+    m->nullify = sum_meets(insn, sum);
+}
+
+/* The conditions ask whether some byte, or some halfword, is zero. */
+static void unit_xor(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t value)
+{
+    bool some_byte = false, some_half = !(value >> 16) || !(value << 16);
+    for (int bits = 0; bits < 32; bits += 8)
+        some_byte |= !(value >> bits & 0xff);
+    bool met[] = {0, 0, some_byte, some_half};
+    set(m, FIELD('t'), value);
+    m->nullify = met[FIELD('c')] != FIELD('f');
 }
 
 /* Bits are numbered from the most significant, and a field's position is that of its last bit. */
@@ -126,8 +178,9 @@ static void shift(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t a, uint32_t
 static void branch(qt_hppa_t *m, const qt_hppa_insn_t *insn, uint32_t target, int link)
 {
     bool indirect = insn->form->op == HPPA_BV || insn->form->op == HPPA_BE;
-    bool from_link = FIELD('b') == HPPA_RP || FIELD('b') == HPPA_MRP;
-    m->issued = (qt_hppa_branch_t){m->fault_pc, m->pc + 4, link, indirect, indirect && from_link};
+    m->issued = (qt_hppa_branch_t){m->fault_pc, m->pc + 4, link, indirect, FIELD('b'), target & 3};
+    if (m->watched_depth && m->stack && m->stack->depth >= m->watched_depth)
+        m->at_watched_return = qt_hppa_returns_(m, m->issued, target & ~3u);
     set(m, link, (m->pc + 4) | USER_PRIVILEGE);
     m->next_pc = target & ~3u;
     m->nullify = FIELD('n');
@@ -168,6 +221,9 @@ static void execute(qt_hppa_t *m, const qt_hppa_insn_t *insn)
     case HPPA_FSTORE:
         access_memory(m, insn);
         break;
+    case HPPA_STBY:
+        store_bytes(m, insn);
+        break;
     case HPPA_LDO:
         set(m, t, b + i);
         break;
@@ -185,6 +241,12 @@ static void execute(qt_hppa_t *m, const qt_hppa_insn_t *insn)
         break;
     case HPPA_UADDCM:
         set(m, t, a + ~b);
+        break;
+    case HPPA_UXOR:
+        unit_xor(m, insn, a ^ b);
+        break;
+    case HPPA_DS:
+        divide_step(m, insn, a, b);
         break;
     case HPPA_SHD:
     case HPPA_EXTRACT:
@@ -235,9 +297,22 @@ static void execute(qt_hppa_t *m, const qt_hppa_insn_t *insn)
     case HPPA_MFSAR:
         set(m, t, m->sar);
         break;
+    case HPPA_MFTHREAD: /* thread-local variables are at their offsets from 0 */
+        set(m, t, 0);
+        break;
+    case HPPA_FLUSH:
+        flush(m, insn, a, b);
+        break;
+    case HPPA_SYNC:
+        break;
     case HPPA_FCPY:
     case HPPA_FABS:
     case HPPA_FARITHMETIC:
+    case HPPA_FCNVFF:
+    case HPPA_FCNVXF:
+    case HPPA_FCNVFX:
+    case HPPA_FCMP:
+    case HPPA_FTEST:
     case HPPA_XMPYU:
         qt_hppa_float_(m, insn);
     }
@@ -285,6 +360,8 @@ static void step(qt_hppa_t *m)
         advance(m);
         return;
     }
+    if (m->pc < m->within.start || m->pc >= m->within.end)
+        qt_hppa_left_procedure_(m);
     uint32_t word = qt_hppa_fetch_(m), sp = m->gr[HPPA_SP];
     if (m->status != QT_HPPA_RUNNING_)
         return;
@@ -302,7 +379,8 @@ static void step(qt_hppa_t *m)
 qt_hppa_status_t qt_hppa_run_(qt_hppa_t *m, uint64_t steps)
 {
     m->status = QT_HPPA_RUNNING_;
-    for (land(m); steps-- && m->status == QT_HPPA_RUNNING_;) {
+    m->at_watched_return = false;
+    for (land(m); steps-- && m->status == QT_HPPA_RUNNING_ && !m->at_watched_return;) {
         step(m);
         if (m->status == QT_HPPA_RUNNING_)
             land(m);
@@ -318,7 +396,7 @@ void qt_hppa_jump_(qt_hppa_t *m, uint32_t from, uint32_t target, bool link)
     m->next_pc = m->pc + 4;
     m->nullify = false;
     m->issued.from = 0;
-    m->landing = (qt_hppa_branch_t){from, from, link ? HPPA_RP : 0, true, !link};
+    m->landing = (qt_hppa_branch_t){from, from, link ? HPPA_RP : 0, true, HPPA_RP, true};
 }
 
 qt_hppa_status_t qt_hppa_enter_(qt_hppa_t *m, unsigned count)

@@ -12,9 +12,10 @@
  *   s         space register, with its high bit R
  *   c, f      condition, and its negation
  *   n         nullify the delay slot
- *   m, u      modify the base; do so first, or for an index, scale it
+ *   m, u      modify the base; do so first, scale an index, or store the end of a word
  *   p, l      bit position or 31 minus it; 32 minus the length
- *   d         double precision
+ *   d, e      double precision: of the operands; of a conversion's result
+ *   q         the condition of a floating-point comparison
  *
  * The first match wins, so a pseudo-instruction stands before the instruction that it abbreviates.
  * The order also gives the assembler the GNU assembler's preferences. */
@@ -22,7 +23,7 @@
 /* clang-format off */
 #define LOADS(name, size, opcode, ext) \
     {name " " name "s", "modify", "short(s,b),t", "000011 bbbbb AAAAS ssu1 00 00" ext " m ttttt", HPPA_LOAD, size}, \
-    {name "x " name, "index", "a(s,b),t",         "000011 bbbbb aaaaa ssu0 00 00" ext " m ttttt", HPPA_LOAD, size | HPPA_INDEXED}, \
+    {name "x", "index", "a(s,b),t",               "000011 bbbbb aaaaa ssu0 00 00" ext " m ttttt", HPPA_LOAD, size | HPPA_INDEXED}, \
     {name, "", "i(s,b),t",                        opcode " bbbbb ttttt ss AAAAAAAAAAAAAS", HPPA_LOAD, size}
 #define STORES(name, size, opcode, ext) \
     {name " " name "s", "modify", "t,short(s,b)", "000011 bbbbb ttttt ssu1 00 10" ext " m AAAAS", HPPA_STORE, size}, \
@@ -34,12 +35,20 @@
     {"fst" name "x", "index", kind ",a(s,b)",           opcode " bbbbb aaaaa ssu0 00 1 00" half " m ttttt", HPPA_FSTORE, size | HPPA_INDEXED}
 #define ALU(name, conditions, ext, op, variant) \
     {name, conditions, "a,b,t", "000010 bbbbb aaaaa cccf " ext " 0 ttttt", op, variant}
-#define FP_UNARY(name, ext, op) \
-    {name, "format", "fa,ft", "001100 aaaaa 00000 " ext " 0d 00 000 0 ttttt", op, 0}, \
-    {name, "format", "fa,ft", "001110 aaaaa 00000 " ext " 00 00 0xz 0 ttttt", op, 0}
+#define ALU_IMMEDIATE(name, conditions, opcode, ext, op, variant) \
+    {name, conditions, "i,b,t", opcode " bbbbb ttttt cccf " ext " AAAAAAAAAAS", op, HPPA_IMMEDIATE | variant}
+#define FP_UNARY(name, ext, op, variant) \
+    {name, "format", "fa,ft", "001100 aaaaa 00000 " ext " 0d 00 000 0 ttttt", op, variant}, \
+    {name, "format", "fa,ft", "001110 aaaaa 00000 " ext " 00 00 0xz 0 ttttt", op, variant}
+#define FP_CONVERSION(name, ext, op, variant) \
+    {name, "format result", "fa,ft", "001100 aaaaa 0000 " ext " 0e 0d 01 000 0 ttttt", op, variant}, \
+    {name, "format result", "fa,ft", "001110 aaaaa 0000 " ext " 0e 0d 01 0xz 0 ttttt", op, variant}
 #define FP_BINARY(name, ext, operator) \
     {name, "format", "fa,fb,ft", "001100 aaaaa bbbbb " ext " 0d 11 000 0 ttttt", HPPA_FARITHMETIC, operator}, \
     {name, "format", "fa,fb,ft", "001110 aaaaa bbbbb " ext " y0 11 0xz 0 ttttt", HPPA_FARITHMETIC, operator}
+#define CARRIES (HPPA_CARRY_IN | HPPA_CARRY_OUT)
+#define ON_OVERFLOW (HPPA_CARRY_OUT | HPPA_TRAP_ON_OVERFLOW)
+#define ON_CONDITION (HPPA_CARRY_OUT | HPPA_TRAP_ON_CONDITION)
 #define NEAR " BBBBBBBBBBA n S"
 #define FAR " CCCCCCCCCCB n S"
 #define LEFT " CCCCC BB DD AAAAAAAAAAA S"
@@ -53,6 +62,7 @@ static const qt_hppa_form_t forms[] = {
     STORES("stw", 4, "011010", "10"),
     {"ldwm", "", "i(s,b),t", "010011 bbbbb ttttt ss AAAAAAAAAAAAAS", HPPA_LOAD, 4 | HPPA_MODIFY},
     {"stwm", "", "t,i(s,b)", "011011 bbbbb ttttt ss AAAAAAAAAAAAAS", HPPA_STORE, 4 | HPPA_MODIFY},
+    {"stbys", "part update", "t,i(s,b)", "000011 bbbbb ttttt ssu1 00 1100 m AAAAS", HPPA_STBY, 0},
     FLOATS("w", 4, "001001", "z", "ft"),
     FLOATS("d", 8, "001011", "0", "ft"),
 
@@ -68,10 +78,16 @@ static const qt_hppa_form_t forms[] = {
     ALU("and", "logic", "001000", HPPA_LOGIC, '&'),
     ALU("andcm", "logic", "000000", HPPA_LOGIC, '-'),
     ALU("add", "sum", "011000", HPPA_ADD, HPPA_CARRY_OUT),
-    ALU("addc", "sum", "011100", HPPA_ADD, HPPA_CARRY_IN | HPPA_CARRY_OUT),
+    ALU("addc", "sum", "011100", HPPA_ADD, CARRIES),
     ALU("addl", "sum", "101000", HPPA_ADD, 0),
+    ALU("addo", "sum", "111000", HPPA_ADD, ON_OVERFLOW),
+    ALU("addco", "sum", "111100", HPPA_ADD, CARRIES | ON_OVERFLOW),
     ALU("sub", "compare", "010000", HPPA_SUB, HPPA_CARRY_OUT),
-    ALU("subb", "compare", "010100", HPPA_SUB, HPPA_CARRY_IN | HPPA_CARRY_OUT),
+    ALU("subb", "compare", "010100", HPPA_SUB, CARRIES),
+    ALU("subo", "compare", "110000", HPPA_SUB, ON_OVERFLOW),
+    ALU("subbo", "compare", "110100", HPPA_SUB, CARRIES | ON_OVERFLOW),
+    ALU("subt", "compare", "010011", HPPA_SUB, ON_CONDITION),
+    ALU("subto", "compare", "110011", HPPA_SUB, ON_CONDITION | ON_OVERFLOW),
     ALU("comclr", "compare", "100010", HPPA_COMCLR, 0),
     {"sh1add", "sum", "a,b,t",  "000010 bbbbb aaaaa 00cf 011001 0 ttttt", HPPA_ADD, 1 | HPPA_CARRY_OUT},
     {"sh2add", "sum", "a,b,t",  "000010 bbbbb aaaaa 00cf 011010 0 ttttt", HPPA_ADD, 2 | HPPA_CARRY_OUT},
@@ -80,9 +96,15 @@ static const qt_hppa_form_t forms[] = {
     {"sh2addl", "sum", "a,b,t", "000010 bbbbb aaaaa 00cf 101010 0 ttttt", HPPA_ADD, 2},
     {"sh3addl", "sum", "a,b,t", "000010 bbbbb aaaaa 00cf 101011 0 ttttt", HPPA_ADD, 3},
     {"uaddcm", "", "a,b,t",     "000010 bbbbb aaaaa 0000 100110 0 ttttt", HPPA_UADDCM, 0},
-    {"addi", "sum", "i,b,t",        "101101 bbbbb ttttt cccf 0 AAAAAAAAAAS", HPPA_ADD, HPPA_IMMEDIATE | HPPA_CARRY_OUT},
-    {"subi", "compare", "i,b,t",    "100101 bbbbb ttttt cccf 0 AAAAAAAAAAS", HPPA_SUB, HPPA_IMMEDIATE | HPPA_CARRY_OUT},
-    {"comiclr", "compare", "i,b,t", "100100 bbbbb ttttt cccf 0 AAAAAAAAAAS", HPPA_COMCLR, HPPA_IMMEDIATE},
+    {"uxor", "unit", "a,b,t",   "000010 bbbbb aaaaa 0ccf 001110 0 ttttt", HPPA_UXOR, 0},
+    {"ds", "compare", "a,b,t",  "000010 bbbbb aaaaa 00cf 010001 0 ttttt", HPPA_DS, 0},
+    ALU_IMMEDIATE("addi", "sum", "101101", "0", HPPA_ADD, HPPA_CARRY_OUT),
+    ALU_IMMEDIATE("addio", "sum", "101101", "1", HPPA_ADD, ON_OVERFLOW),
+    ALU_IMMEDIATE("addit", "sum", "101100", "0", HPPA_ADD, ON_CONDITION),
+    ALU_IMMEDIATE("addito", "sum", "101100", "1", HPPA_ADD, ON_CONDITION | ON_OVERFLOW),
+    ALU_IMMEDIATE("subi", "compare", "100101", "0", HPPA_SUB, HPPA_CARRY_OUT),
+    ALU_IMMEDIATE("subio", "compare", "100101", "1", HPPA_SUB, ON_OVERFLOW),
+    ALU_IMMEDIATE("comiclr", "compare", "100100", "0", HPPA_COMCLR, 0),
 
     {"vshd", "shift", "a,b,t",            "110100 bbbbb aaaaa fcc 000 00000 ttttt", HPPA_SHD, HPPA_VARIABLE},
     {"shd", "shift", "a,b,31-p,t",        "110100 bbbbb aaaaa fcc 010 ppppp ttttt", HPPA_SHD, 0},
@@ -120,14 +142,27 @@ static const qt_hppa_form_t forms[] = {
     {"mtsar", "", "a",         "000000 01011 aaaaa 000 11000010 00000", HPPA_MTSAR, 0},
     {"mtctl", "", "a,sar",     "000000 01011 aaaaa 000 11000010 00000", HPPA_MTSAR, 0},
     {"mfctl", "", "sar,t",     "000000 01011 00000 000 01000101 ttttt", HPPA_MFSAR, 0},
+    {"mfctl", "", "cr27,t",    "000000 11011 00000 000 01000101 ttttt", HPPA_MFTHREAD, 0},
+    {"sync", "", "",           "000000 00000 00000 000 00100000 00000", HPPA_SYNC, 0},
+    {"fdc", "update", "a(s,b)",  "000001 bbbbb aaaaa ss 01001010 m 00000", HPPA_FLUSH, 'd'},
+    {"fic", "update", "a(sr,b)", "000001 bbbbb aaaaa ssR 0001010 m 00000", HPPA_FLUSH, 'i'},
 
-    FP_UNARY("fcpy", "010", HPPA_FCPY),
-    FP_UNARY("fabs", "011", HPPA_FABS),
+    FP_UNARY("fcpy", "010", HPPA_FCPY, 0),
+    FP_UNARY("fabs", "011", HPPA_FABS, 0),
+    FP_UNARY("fsqrt", "100", HPPA_FARITHMETIC, 's'),
+    FP_UNARY("frnd", "101", HPPA_FARITHMETIC, 'r'),
     FP_BINARY("fadd", "000", '+'),
     FP_BINARY("fsub", "001", '-'),
     FP_BINARY("fmpy", "010", '*'),
     FP_BINARY("fdiv", "011", '/'),
     {"xmpyu", "", "fa,fb,ft",  "001110 aaaaa bbbbb 010 y0 11 1x0 0 ttttt", HPPA_XMPYU, 0},
+    FP_CONVERSION("fcnvff", "00", HPPA_FCNVFF, 0),
+    FP_CONVERSION("fcnvxf", "01", HPPA_FCNVXF, 0),
+    FP_CONVERSION("fcnvfx", "10", HPPA_FCNVFX, 0),
+    FP_CONVERSION("fcnvfxt", "11", HPPA_FCNVFX, HPPA_TRUNCATE),
+    {"fcmp", "format order", "fa,fb", "001100 aaaaa bbbbb 000 0d 10 000 0 qqqqq", HPPA_FCMP, 0},
+    {"fcmp", "format order", "fa,fb", "001110 aaaaa bbbbb 000 y0 10 0x0 0 qqqqq", HPPA_FCMP, 0},
+    {"ftest", "", "",                 "001100 00000 00000 001 00 10 000 1 00000", HPPA_FTEST, 0},
 };
 /* clang-format on */
 
@@ -185,6 +220,8 @@ static int is_defined(const qt_hppa_insn_t *insn)
     switch (insn->form->op) {
     case HPPA_LOGIC:
         return HPPA_FIELD(insn, 'c') < 4 || HPPA_FIELD(insn, 'c') == 7;
+    case HPPA_UXOR:
+        return HPPA_FIELD(insn, 'c') != 1;
     case HPPA_EXTRACT:
         return variable || length <= position + 1;
     case HPPA_DEPOSIT:
@@ -196,6 +233,16 @@ static int is_defined(const qt_hppa_insn_t *insn)
     case HPPA_FARITHMETIC:
     case HPPA_XMPYU:
         return HPPA_FIELD(insn, 't') > 3;
+    case HPPA_STBY: /* but for ",e,m", which compilers do not use and qemu cannot confirm */
+        return !(HPPA_FIELD(insn, 'u') && HPPA_FIELD(insn, 'm'));
+    case HPPA_FCNVFF:
+        if (HPPA_FIELD(insn, 'd') == HPPA_FIELD(insn, 'e'))
+            return 0;
+        /* fall through */
+    case HPPA_FCNVXF:
+    case HPPA_FCNVFX: /* a double has no right half */
+        return HPPA_FIELD(insn, 't') > 3 && !(HPPA_FIELD(insn, 'd') && HPPA_FIELD(insn, 'x')) &&
+               !(HPPA_FIELD(insn, 'e') && HPPA_FIELD(insn, 'z'));
     default:
         return 1;
     }

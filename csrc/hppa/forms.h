@@ -11,14 +11,17 @@ typedef enum {
     HPPA_STORE,  /* likewise */
     HPPA_FLOAD,  /* likewise */
     HPPA_FSTORE, /* likewise */
+    HPPA_STBY,
     HPPA_LDO,
     HPPA_LDIL,
     HPPA_ADDIL,
-    HPPA_ADD,    /* variant: a shift, HPPA_IMMEDIATE, HPPA_CARRY_IN, HPPA_CARRY_OUT */
+    HPPA_ADD,    /* variant: a shift, HPPA_IMMEDIATE, HPPA_CARRY_*, HPPA_TRAP_* */
     HPPA_SUB,    /* likewise */
     HPPA_COMCLR, /* variant: HPPA_IMMEDIATE */
     HPPA_LOGIC,  /* variant: '&', '|', '^' or '-' for "and not" */
     HPPA_UADDCM,
+    HPPA_UXOR,
+    HPPA_DS,
     HPPA_SHD,     /* variant: HPPA_VARIABLE */
     HPPA_EXTRACT, /* variant: HPPA_VARIABLE, HPPA_SIGNED */
     HPPA_DEPOSIT, /* variant: HPPA_VARIABLE, HPPA_IMMEDIATE, HPPA_ZERO */
@@ -35,9 +38,17 @@ typedef enum {
     HPPA_LDSID,
     HPPA_MTSAR,
     HPPA_MFSAR,
+    HPPA_MFTHREAD,
+    HPPA_FLUSH, /* variant: 'd' for the data cache, 'i' for that of instructions */
+    HPPA_SYNC,
     HPPA_FCPY,
     HPPA_FABS,
-    HPPA_FARITHMETIC, /* variant: '+', '-', '*' or '/' */
+    HPPA_FARITHMETIC, /* variant: '+', '-', '*', '/', 's' for the square root, 'r' to round */
+    HPPA_FCNVFF,
+    HPPA_FCNVXF,
+    HPPA_FCNVFX, /* variant: HPPA_TRUNCATE */
+    HPPA_FCMP,
+    HPPA_FTEST,
     HPPA_XMPYU
 } qt_hppa_op_t;
 
@@ -50,7 +61,10 @@ enum {
     HPPA_CARRY_OUT = 1 << 8,
     HPPA_VARIABLE = 1 << 9,
     HPPA_SIGNED = 1 << 10,
-    HPPA_ZERO = 1 << 11
+    HPPA_ZERO = 1 << 11,
+    HPPA_TRAP_ON_OVERFLOW = 1 << 12,
+    HPPA_TRAP_ON_CONDITION = 1 << 13,
+    HPPA_TRUNCATE = 1 << 14
 };
 
 typedef struct {
@@ -68,6 +82,13 @@ typedef struct {
 } qt_hppa_insn_t;
 
 #define HPPA_FIELD(insn, letter) ((insn)->field[(letter) - 'a'])
+
+/* Whether the result has a format of its own, in the field e. */
+static inline int qt_hppa_converts_(const qt_hppa_insn_t *insn)
+{
+    qt_hppa_op_t op = insn->form->op;
+    return op == HPPA_FCNVFF || op == HPPA_FCNVXF || op == HPPA_FCNVFX;
+}
 
 /* The table's entry at `index`, or null past its end. */
 const qt_hppa_form_t *qt_hppa_form_(unsigned index);

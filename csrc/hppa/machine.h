@@ -26,11 +26,13 @@ typedef enum {
 } qt_hppa_kind_t;
 
 typedef enum {
-    QT_HPPA_RUNNING_, /* out of steps */
+    QT_HPPA_RUNNING_, /* out of steps, or at the return that `watched_depth` asks for */
     QT_HPPA_AT_HOST_, /* pc is in a host region */
     QT_HPPA_ILLEGAL_, /* this and the rest are faults, which `message` and `fault_pc` describe */
     QT_HPPA_ADDRESS_,
     QT_HPPA_CONVENTION_,
+    QT_HPPA_TRAP_,
+    QT_HPPA_OFF_END_, /* fault_pc is the last instruction of a procedure, and no branch left it */
     QT_HPPA_NO_MEMORY_
 } qt_hppa_status_t;
 
@@ -39,7 +41,8 @@ enum {
     QT_HPPA_SAVES_FP_ = 1, /* it declares ENTRY_FR, so it answers for fr12 to fr21 in any case */
     QT_HPPA_LOSES_FP_ = 2, /* qt_blocki: other threads may change fr12 to fr21 meanwhile */
     QT_HPPA_PREPARES_ = 4, /* qt_args and the like: it writes to a stack whose thread is over */
-    QT_HPPA_ABORTS_ = 8    /* qt_abort: the thread that it leaves is over */
+    QT_HPPA_ABORTS_ = 8,   /* qt_abort: the thread that it leaves is over */
+    QT_HPPA_GROWS_ = 16    /* it declares SAVE_SP, so alloca may add to its frame */
 };
 
 /* An entry of the unwind table. */
@@ -53,6 +56,7 @@ typedef struct {
 typedef struct {
     uint32_t back;              /* where it must return to */
     uint32_t sp;                /* at entry */
+    uint32_t top;               /* the highest sp since, outside its own calls */
     uint32_t gr[HPPA_KEPT_GRS]; /* at entry */
     uint64_t fr[HPPA_KEPT_FRS]; /* at entry */
     uint32_t sr3;               /* at entry */
@@ -66,6 +70,7 @@ typedef struct {
     uint32_t base, size;
     qt_hppa_kind_t kind;
     uint8_t *bytes;         /* null in a host region */
+    bool has_code;          /* `fic` has announced instructions here, such as a trampoline */
     uint32_t sp, pc;        /* stacks: where the thread last left off, or 0 once it is over */
     qt_hppa_call_t *calls;  /* stacks: calls[0] stands for the start routine, which nobody called */
     size_t depth, capacity; /* calls[depth] is the innermost */
@@ -81,7 +86,8 @@ typedef struct {
     uint32_t back; /* the address that it linked */
     int link;      /* the register that it linked in */
     bool indirect; /* it took its target from a register */
-    bool via_rp;   /* and that was rp or r31 */
+    int base;      /* which one */
+    bool linked;   /* the target had the privilege bits that a call leaves in a return address */
 } qt_hppa_branch_t;
 
 typedef struct {
@@ -91,14 +97,20 @@ typedef struct {
     uint32_t sar;
     uint32_t pc, next_pc;
     bool carry;
-    bool nullify; /* skip the instruction at pc */
+    bool subtract; /* the V bit: the next divide step subtracts */
+    bool nullify;  /* skip the instruction at pc */
 
     bool check;         /* whether the calling convention is checked */
     bool hpux;          /* sr3 is saved by callees, rather than being the kernel's */
     bool shared_stacks; /* a thread may store to another's stack, unless by way of sp */
 
+    /* Unless 0: a run stops at the branch that returns from a call at least this deep. */
+    size_t watched_depth;
+    bool at_watched_return;
+
     qt_hppa_counts_t counts;
-    qt_hppa_region_t *stack; /* the one that sp is in */
+    uint32_t stored_at, stored_size; /* of the latest store */
+    qt_hppa_region_t *stack;         /* the one that sp is in */
     qt_hppa_status_t status;
     uint32_t fault_pc; /* the instruction being executed, or to blame */
     char message[160];
@@ -107,6 +119,7 @@ typedef struct {
     qt_hppa_branch_t landing;        /* by the one before, so that pc is its target */
     qt_hppa_procedure_t *procedures; /* in address order */
     size_t procedure_count;
+    qt_hppa_procedure_t within; /* the one that only a branch may leave, or zeros */
     struct {
         uint32_t word;
         qt_hppa_insn_t insn;
@@ -136,6 +149,8 @@ __attribute__((format(printf, 3, 4))) void qt_hppa_fault_(qt_hppa_t *m, qt_hppa_
 uint32_t qt_hppa_fetch_(qt_hppa_t *m);
 uint64_t qt_hppa_load_(qt_hppa_t *m, uint32_t address, unsigned size);
 void qt_hppa_store_(qt_hppa_t *m, uint32_t address, unsigned size, uint64_t value, int base);
+void qt_hppa_store_unaligned_(qt_hppa_t *m, uint32_t address, unsigned size, uint64_t value,
+                              int base);
 
 /* execute.c */
 
@@ -171,6 +186,12 @@ bool qt_hppa_describe_(qt_hppa_t *m, qt_hppa_procedure_t procedure);
 
 /* Forgets the thread on a stack. */
 void qt_hppa_end_thread_(qt_hppa_region_t *stack);
+
+/* Whether a branch to `target` is the return from the innermost call, be it a faulty one. */
+bool qt_hppa_returns_(const qt_hppa_t *m, qt_hppa_branch_t branch, uint32_t target);
+
+/* For when pc is outside `within`. */
+void qt_hppa_left_procedure_(qt_hppa_t *m);
 
 void qt_hppa_landed_(qt_hppa_t *m, qt_hppa_branch_t branch);
 void qt_hppa_sp_moved_(qt_hppa_t *m, uint32_t old);

@@ -86,7 +86,7 @@ static uint64_t big_endian(const qt_hppa_region_t *region, uint32_t address, uns
 uint32_t qt_hppa_fetch_(qt_hppa_t *m)
 {
     qt_hppa_region_t *region = qt_hppa_region_(m, m->pc, 4);
-    if (region && region->kind == QT_HPPA_TEXT_)
+    if (region && (region->kind == QT_HPPA_TEXT_ || region->has_code))
         return (uint32_t)big_endian(region, m->pc, 4);
     if (region && region->kind == QT_HPPA_HOST_)
         m->status = QT_HPPA_AT_HOST_;
@@ -113,18 +113,26 @@ uint64_t qt_hppa_load_(qt_hppa_t *m, uint32_t address, unsigned size)
 
 void qt_hppa_store_(qt_hppa_t *m, uint32_t address, unsigned size, uint64_t value, int base)
 {
-    qt_hppa_region_t *region = qt_hppa_region_(m, address, size);
     if (address % size)
         qt_hppa_fault_(m, QT_HPPA_ADDRESS_, "misaligned store of %u bytes to 0x%08x", size,
                        address);
     else
-        qt_hppa_check_store_(m, region, address, size, base);
+        qt_hppa_store_unaligned_(m, address, size, value, base);
+}
+
+void qt_hppa_store_unaligned_(qt_hppa_t *m, uint32_t address, unsigned size, uint64_t value,
+                              int base)
+{
+    qt_hppa_region_t *region = qt_hppa_region_(m, address, size);
+    qt_hppa_check_store_(m, region, address, size, base);
     if (!region || (region->kind != QT_HPPA_DATA_ && region->kind != QT_HPPA_STACK_))
         qt_hppa_fault_(m, QT_HPPA_ADDRESS_, "store to 0x%08x, which is %s", address,
                        region && region->bytes ? "read-only" : "not mapped");
     if (m->status != QT_HPPA_RUNNING_)
         return;
     m->counts.stores++;
+    m->stored_at = address;
+    m->stored_size = size;
     for (; size--; value >>= 8)
         region->bytes[address - region->base + size] = (uint8_t)value;
 }

@@ -1,13 +1,17 @@
 """A PA-RISC 1.1 simulator that runs the PA-RISC port of QuickThreads. See docs/pa-risc.md."""
 
 from qt.hppa._errors import (
+    Aborted,
     AddressError,
     AssemblyError,
     ConventionError,
     Frame,
     IllegalInstruction,
     MachineError,
+    ProgramExit,
+    SourceLine,
     StepLimitError,
+    Trap,
 )
 from qt.hppa._machine import Machine, Program, Routine, port_source
 from qt.hppa._processor import Counts, Step
@@ -16,6 +20,7 @@ from qt.hppa._syntax import disassemble
 
 __all__ = [
     "SP",
+    "Aborted",
     "AddressError",
     "AssemblyError",
     "ConventionError",
@@ -25,10 +30,13 @@ __all__ = [
     "Machine",
     "MachineError",
     "Program",
+    "ProgramExit",
     "Routine",
+    "SourceLine",
     "Stack",
     "Step",
     "StepLimitError",
+    "Trap",
     "disassemble",
     "port_source",
 ]

@@ -1,230 +1,165 @@
-"""A two-pass assembler for the GNU syntax, which places code and data at their final addresses."""
+"""A two-pass assembler for the GNU syntax, which also links: it knows the final addresses."""
 
-import bisect
-import codecs
+import contextlib
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
-from qt.hppa import _syntax
-from qt.hppa._errors import AssemblyError
-from qt.hppa._expression import evaluate
-from qt.hppa._source import Expander, Statement, blame, preprocess, split
+from qt.hppa import _data, _syntax, _text
+from qt.hppa._errors import AssemblyError, SourceLine
+from qt.hppa._macros import Expander
+from qt.hppa._sections import SWITCHES, Cursor, Place, Section, Segment
+from qt.hppa._source import Statement, blame, preprocess, split
+from qt.hppa._symbols import Linker, Position, Symbols
+from qt.hppa._unwind import Descriptions
 
-# These say something only to a linker, a debugger or HP's assembler.
-_IGNORED = re.compile(r"\.(cfi_\w+|type|size|hidden|level|import|entry|exit|call|file|ident|local)")
-_SELECTOR = re.compile(r"\s*([LR]?)([PR]?)[%'](.*)", re.IGNORECASE)
-_WIDTHS = {".byte": 1, ".half": 2, ".short": 2, ".word": 4, ".long": 4}
-
-
-@dataclass
-class Section:
-    start: int
-    limit: int
-    content: bytearray = field(default_factory=bytearray)
-
-    @property
-    def end(self) -> int:
-        return self.start + len(self.content)
-
-    def reserve(self, size: int) -> None:
-        if not 0 <= size <= self.limit - self.end:
-            raise ValueError(f"there is no room for {size} bytes in this section")
-        self.content += bytes(size)
-
-
-@dataclass
-class Procedure:
-    """An entry of the unwind table: what .callinfo says of the code from .proc to .procend."""
-
-    name: str
-    start: int
-    end: int = 0
-    frame: int = 0
-    saves_rp: bool = False
-    saves_fp: bool = False
+# These say something only to a linker, a debugger, a listing or HP's assembler. On PA-RISC,
+# the GNU assembler reads on after .end.
+_IGNORED = re.compile(
+    r"""\.(cfi_\w+|type|size|hidden|internal|protected|level|import|entry|exit|call|ident|version
+    |copyright|param|label|(begin|end)_(brtab|try)|stab[sdn]|loc_\w+|gnu_attribute|warning|print
+    |(no)?list|eject|end|title|sbttl|psize)""",
+    re.VERBOSE,
+)
+_NAME = re.compile(r"(?![0-9]|\.$)[\w.$]+")
 
 
 class Assembly:
-    """Assembles `source` into the two sections.
-
-    `outside` has the symbols of earlier programs, and `label` makes a procedure label.
-    """
+    """Assembles `source` into the two segments."""
 
     def __init__(
-        self,
-        source: str,
-        defines: Iterable[str],
-        text: Section,
-        data: Section,
-        outside: Mapping[str, int],
-        label: Callable[[int], int],
+        self, source: str, defines: Iterable[str], text: Segment, data: Segment, linker: Linker
     ) -> None:
         self.text, self.data = text, data
-        self.symbols: dict[str, int] = {}
         self.exported: set[str] = set()
-        self.procedures: list[Procedure] = []
-        self._outside, self._label = outside, label
-        self._section = text
-        self._constants: dict[str, tuple[int, bool]] = {}
-        self._numbered: dict[str, list[tuple[int, int]]] = defaultdict(list)  # serial, address
-        self._open: Procedure | None = None
-        self._last_name = "?"
-        self._serial, self._here = 0, text.start  # of the statement at hand
-        self._pending: list[tuple[Statement, Section, int, int]] = []
+        self._source = source.split("\n")
+        self._lines: dict[int, tuple[int, str]] = {}  # by address: the line, and where it is from
+        self._local: set[str] = set()
+        self._registers: dict[str, str] = {}  # from .reg
+        self._pending: list[tuple[Statement, Position, str]] = []
+        self._symbols = Symbols(linker, data, Position(0, text.section(".text").here))
+        self._descriptions = Descriptions(self._symbols.constant)
 
-        expander = Expander(self._constant)
-        for serial, statement in enumerate(expander.expand(preprocess(source, defines))):
-            self._serial, self._here = serial, self._section.end
+        self._lay_out_all(Expander(self._symbols).expand(preprocess(source, defines)))
+        self._symbols.settle()
+        for statement, position, origin in self._pending:
+            self._symbols.position = position
             with blame(statement):
-                self._lay_out(statement)
-        if self._open:
-            raise AssemblyError(f"the .proc of {self._open.name} has no .procend")
-        for statement, section, serial, here in self._pending:
-            self._serial, self._here = serial, here
-            with blame(statement):
-                content = self._encode(statement)
-            offset = self._here - section.start
-            section.content[offset : offset + len(content)] = content
+                self._encode(statement, position.place, origin)
+        self._pending.clear()
+        self.symbols = self._symbols.addresses(text, data)
+        self.procedures = sorted(self._descriptions.procedures, key=lambda p: (p.start, p.size))
+        self.has_linkage_table = bool(self._symbols.table)
 
-    def _lay_out(self, statement: Statement) -> None:
-        head = statement.head.lower()
+    def line_at(self, address: int, file: str | None) -> SourceLine | None:
+        """The line of the instruction at an address, if there is one."""
+        if address not in self._lines:
+            return None
+        number, origin = self._lines[address]
+        return SourceLine(file, number, _text.printable(self._source[number - 1]), origin)
+
+    # The first pass.
+
+    def _lay_out_all(self, statements: Iterable[Statement]) -> None:
+        cursor = Cursor(self.text, self.data, self._symbols.constant)
+        for serial, statement in enumerate(statements, 1):
+            head = statement.head.lower()
+            with blame(statement):
+                if head in SWITCHES:
+                    cursor.switch(head, split(statement.rest))
+                elif cursor.section:
+                    self._lay_out(cursor.section, head, statement)
+                else:
+                    self._declare(head, split(statement.rest), statement)
+            # The expander may evaluate a condition or a count before it yields the next statement.
+            place = cursor.section.here if cursor.section else self._symbols.position.place
+            self._symbols.position = Position(serial, place)
+        if self._descriptions.open:
+            raise AssemblyError(f"the .proc of {self._descriptions.open.name} has no .procend")
+        try:
+            self.text.join()
+            self.data.join()
+        except ValueError:
+            raise AssemblyError("there is no room for the sections, once aligned") from None
+
+    def _lay_out(self, section: Section, head: str, statement: Statement) -> None:
         if head.endswith(":"):
-            self._define(statement.head[:-1])
-        elif head in _WIDTHS or not head.startswith("."):
-            if head not in _WIDTHS and self._here % 4:
+            self._label(statement.head[:-1], section.here)
+        elif head in _data.WIDTHS:
+            self._defer(statement)
+            section.add(bytes(_data.WIDTHS[head]), len(split(statement.rest)))
+        elif not head.startswith("."):
+            if section.here.address % 4:
                 raise ValueError("an instruction must be aligned; use .align 4")
-            self._pending.append((statement, self._section, self._serial, self._here))
-            self._section.reserve(
-                _WIDTHS[head] * len(split(statement.rest)) if head in _WIDTHS else 4
-            )
+            self._defer(statement._replace(rest=self._with_registers(statement.rest)))
+            section.add(bytes(4))
         elif not _IGNORED.fullmatch(head):
-            self._directive(head, split(statement.rest))
-
-    def _define(self, name: str) -> None:
-        if name.isdigit():
-            self._numbered[name].append((self._serial, self._here))
-            return
-        self._require_new(name)
-        self.symbols[name] = self._here
-        if not name.startswith(".L"):
-            self._last_name = name
-
-    def _require_new(self, name: str) -> None:
-        if name in self.symbols or name in self._constants:
-            raise ValueError(f"{name} is defined twice")
-
-    def _directive(self, head: str, operands: list[str]) -> None:
-        match head, operands:
-            case ".text", []:
-                self._section = self.text
-            case ".data" | ".bss", []:
-                self._section = self.data
-            case ".section", [name, *_]:
-                self._section = self.text if name.startswith(".text") else self.data
-            case ".globl" | ".global" | ".export", [name, *_]:
-                self.exported.add(name)
-            case ".equ" | ".set", [name, value]:
-                self._require_new(name)
-                self._constants[name] = self._evaluate(value)
-            case ".align" | ".balign", [value]:
-                if (alignment := self._constant(value)) < 1 or alignment & alignment - 1:
-                    raise ValueError("the alignment must be a power of two")
-                self._section.reserve(-self._here % alignment)
-            case ".space" | ".skip" | ".block" | ".zero", [size]:
-                self._section.reserve(self._constant(size))
-            case ".comm", [name, size, *_]:
-                self._require_new(name)
-                self.data.reserve(-self.data.end % 8)
-                self.symbols[name] = self.data.end
-                self.data.reserve(self._constant(size))
-            case ".ascii" | ".asciz" | ".stringz", [text] if re.fullmatch(r'".*"', text):
-                self._string(text[1:-1] + "\0" * (head != ".ascii"))
-            case ".proc", [] if not self._open and self._section is self.text:
-                self._open = Procedure(self._last_name, self._here)
-            case ".callinfo", _ if self._open:
-                self._callinfo(self._open, operands)
-            case ".procend", [] if self._open:
-                self._open.end = self.text.end
-                self.procedures.append(self._open)
-                self._open = None
-            case _:
+            operands = split(statement.rest)
+            code = section.here if section.segment is self.text else None
+            if not (
+                _data.emit(section, head, operands, self._symbols)
+                or self._declare(head, operands, statement)
+                or self._descriptions.follow(head, operands, code)
+            ):
                 raise ValueError("unknown directive, wrong operands, or out of place")
 
-    def _string(self, text: str) -> None:
-        if not re.fullmatch(r'([^\\]|\\([\\"bfnrt]|[0-3][0-7]{0,2}|x[0-9a-fA-F]{2}))*', text):
-            raise ValueError("unknown escape in a string")
-        content = codecs.decode(text.encode(), "unicode_escape").encode("latin-1")
-        self._section.reserve(len(content))
-        self._section.content[self._here - self._section.start :] = content
+    def _defer(self, statement: Statement) -> None:
+        self._pending.append((statement, self._symbols.position, self._descriptions.origin))
 
-    def _callinfo(self, procedure: Procedure, operands: list[str]) -> None:
-        for operand in operands:
-            key, _, value = operand.partition("=")
-            match key.strip().upper():
-                case "FRAME":
-                    procedure.frame = self._constant(value)
-                    if not 0 <= procedure.frame < 2**31:
-                        raise ValueError("the frame size is out of range")
-                case "SAVE_RP":
-                    procedure.saves_rp = True
-                case "ENTRY_FR":
-                    procedure.saves_fp = True
-                case "CALLS" | "CALLER" | "NO_CALLS" | "SAVE_SP" | "MILLICODE":
-                    pass
-                case "ENTRY_GR" | "ENTRY_SR":
-                    self._constant(value)
-                case _:
-                    raise ValueError(f"unknown operand {operand!r}")
+    def _with_registers(self, text: str) -> str:
+        if not self._registers:
+            return text
+        return re.sub(r"%?[\w.$]+", lambda name: self._registers.get(name[0], name[0]), text)
 
-    def _encode(self, statement: Statement) -> bytes:
-        width = _WIDTHS.get(statement.head.lower())
-        if width is None:
-            word = _syntax.assemble(statement.head, statement.rest, self._here, self._evaluate)
-            return word.to_bytes(4)
-        content = b""
-        for operand in split(statement.rest):
-            value = self._constant(operand)
-            if not -(256**width) // 2 <= value < 256**width:
-                raise ValueError(f"{value} does not fit in {8 * width} bits")
-            content += (value % 256**width).to_bytes(width)
-        return content
+    def _label(self, name: str, place: Place) -> None:
+        if not (name.isdigit() or _NAME.fullmatch(name)):
+            raise ValueError("a label is a number, or a name of letters, digits, _ . and $")
+        self._symbols.define(name, place)
+        self._descriptions.label(name, place)
 
-    def _constant(self, text: str) -> int:
-        return self._evaluate(text)[0]
+    def _declare(self, head: str, operands: list[str], statement: Statement) -> bool:
+        """Follows a directive about symbols."""
+        match head, operands:
+            case ".globl" | ".global" | ".weak" | ".export", [_, *_]:
+                names = operands[:1] if head == ".export" else operands
+                self.exported.update(names)
+                self._symbols.weak.update(names if head == ".weak" else [])
+            case ".local", _:
+                self._local.update(operands)
+            case ".reg", [name, register] if re.fullmatch(r"%?[\w.$]+", register):
+                self._registers[name] = self._with_registers(register)
+            case ".equ" | ".set" | ".equiv" | ".eqv" | ".weakref", [name, value]:
+                if not _NAME.fullmatch(name):
+                    raise ValueError(f"{name} is not a name")
+                self._symbols.equate(name, value, again=head in (".equ", ".set"))
+                self._symbols.weak.update([value] if head == ".weakref" else [])
+                self._defer(statement)
+                with contextlib.suppress(ValueError):  # the second pass knows more
+                    self._symbols.resolve(name)
+            case ".comm" | ".lcomm", [name, size, *_] if _NAME.fullmatch(name):
+                common = self.data.section("COMMON")
+                common.align(max(self._symbols.optional(operands, 2, 0), 8))
+                self._symbols.define(name, common.here)
+                common.add(b"\0", self._symbols.constant(size))
+                if head == ".comm" and name not in self._local:
+                    self.exported.add(name)
+            case _:
+                return False
+        return True
 
-    def _evaluate(self, text: str) -> tuple[int, bool]:
-        symbolic = False
+    # The second pass.
 
-        def lookup(name: str) -> int:
-            nonlocal symbolic
-            value, from_address = self._constants.get(name) or (self._address_of(name), True)
-            symbolic |= from_address
-            return value
-
-        selector = _SELECTOR.fullmatch(text)
-        if not selector or not (selector[1] or selector[2]):
-            return evaluate(text, lookup), symbolic
-        value = evaluate(selector[3], lookup) % 2**32
-        left = value
-        if selector[2].upper() == "P":
-            left = value = self._label(value)
-        elif selector[2]:  # rounds the constant, so that nearby addresses can share a left part
-            constant = evaluate(selector[3], lambda name: 0)
-            left += (constant + 0x1000 & ~0x1FFF) - constant
-        left &= ~0x7FF
-        return {"": value, "L": left, "R": value - left}[selector[1].upper()], symbolic
-
-    def _address_of(self, name: str) -> int:
-        if name == ".":
-            return self._here
-        if re.fullmatch(r"[0-9]+[bf]", name):
-            places = self._numbered[name[:-1]]
-            index = bisect.bisect(places, (self._serial,)) - (name[-1] == "b")
-            if 0 <= index < len(places):
-                return places[index][1]
-        for table in (self.symbols, self._outside):
-            if name in table:
-                return table[name]
-        raise ValueError(f"{name} is not defined")
+    def _encode(self, statement: Statement, place: Place, origin: str) -> None:
+        head, symbols, segment = statement.head.lower(), self._symbols, place.section.segment
+        if width := _data.WIDTHS.get(head):
+            for index, operand in enumerate(split(statement.rest)):
+                here = Place(place.section, place.offset + index * width)
+                symbols.position = Position(symbols.position.serial, here)
+                segment.write(here.address, _data.integer(symbols.constant(operand), width))
+        elif head.startswith("."):
+            symbols.resolve(split(statement.rest)[0])
+            return
+        else:
+            word = _syntax.assemble(head, statement.rest, place.address, symbols.evaluate)
+            segment.write(place.address, word.to_bytes(4))
+        if segment is self.text:
+            self._lines[place.address] = statement.line, origin

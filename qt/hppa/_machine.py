@@ -8,14 +8,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NoReturn, Self, SupportsIndex
 
 from qt._glue import SwitchError
-from qt.hppa import _processor, _stacks
+from qt.hppa import _library, _processor, _stacks, _text
+from qt.hppa._assembler import Assembly
 from qt.hppa._errors import Frame
+from qt.hppa._expression import signed as to_signed
 from qt.hppa._labels import Function
 from qt.hppa._processor import Counts, Registers, Step, packaged, to_word
 from qt.hppa._runner import Runner
 from qt.hppa._stacks import SP, Thread
 
 _ABIS = {"linux": (), "hpux": ("QT_HPPA_HPUX",)}
+_PREDEFINED = ("__hppa__", "__ASSEMBLER__")
 _OPERATIONS = ("qt_args", "qt_vargs_array", "qt_block", "qt_blocki", "qt_abort")
 
 
@@ -39,8 +42,8 @@ class Routine:
         """Its procedure label: what a function pointer is in a dynamically linked program."""
         return self._machine._label(self.address)
 
-    def __call__(self, *arguments: object) -> int:
-        return self._machine.call(self, *arguments)
+    def __call__(self, *arguments: object, signed: bool = False) -> int:
+        return self._machine.call(self, *arguments, signed=signed)
 
     def __repr__(self) -> str:
         return f"<hppa.Routine {self.name} at {self.address:#x}>"
@@ -53,6 +56,7 @@ class Program(Mapping[str, Any]):
 
     def __init__(self, symbols: dict[str, Routine | int], address: int, code: bytes) -> None:
         self._symbols = symbols
+        self._sections: dict[str, range] = {}  # the addresses of those in the data segment
         self.address = address
         self.code = code
 
@@ -85,13 +89,14 @@ class Machine:
         check: bool = True,
         shared_stacks: bool = False,
         step_limit: SupportsIndex = 10_000_000,
+        stack_size: SupportsIndex = 1 << 20,
         source: str | None = None,
     ) -> None:
         if abi not in _ABIS:
             raise ValueError(f"abi must be 'linux' or 'hpux', not {abi!r}")
         self._abi, self._decoded = abi, bool(decoded_helpers)
-        self._defines = _ABIS[abi] + ("QT_HPPA_DECODED",) * self._decoded
-        self._runner = runner = Runner()
+        self._defines = _PREDEFINED + _ABIS[abi] + ("QT_HPPA_DECODED",) * self._decoded
+        self._runner = runner = Runner(stack_size)
         self._processor, self._threads = runner.processor, runner.threads
         self._labels = runner.labels
         self._processor.c.check = bool(check)
@@ -101,8 +106,13 @@ class Machine:
         self.gr = Registers(self._processor, "gr", 32)
         self.fr = Registers(self._processor, "fr", 64)
         self.sr = Registers(self._processor, "sr", 32)
-        self.load(packaged("runtime.S"))
-        self.port = self.load(port_source() if source is None else source)
+        self._processor.load(packaged("runtime.S"), (), None)
+        library = self._processor.load(_library.source(), (), None).symbols
+        self._processor.services = {library[n]: f for n, f in _library.SERVICES.items()}
+        if source is None:
+            self.port = self._program(self._processor.load(port_source(), self._defines, None))
+        else:
+            self.port = self.load(source)
         if missing := [op for op in _OPERATIONS if not isinstance(self.port.get(op), Routine)]:
             raise ValueError(f"the port's source does not define {', '.join(missing)}")
 
@@ -168,26 +178,36 @@ class Machine:
         self._runner.require_open()
         self._processor.write(address, content)
 
-    def read_word(self, address: SupportsIndex) -> int:
-        """The big-endian word at an address, unsigned."""
-        return int.from_bytes(self.read(address, 4))
+    def read_word(self, address: SupportsIndex, *, signed: bool = False) -> int:
+        """The big-endian word at an address."""
+        return int.from_bytes(self.read(address, 4), signed=signed)
 
     def write_word(self, address: SupportsIndex, value: object) -> None:
         """Stores whatever guest code can take as an argument."""
         self.write(address, self._word(value).to_bytes(4))
 
-    def load(self, source: str) -> Program:
-        """Assembles `source` into memory. It can use the .globl symbols of all earlier loads."""
-        if not isinstance(source, str):
-            raise TypeError(f"source must be a str, not {type(source).__name__}")
+    def load(self, source: str | bytes, name: str | None = None) -> Program:
+        """Assembles `source` into memory. It can use the .globl symbols of all earlier loads.
+
+        With `name`, that of its file, errors show its lines.
+        """
+        if not isinstance(source, str | bytes):
+            raise TypeError(f"source must be a str or bytes, not {type(source).__name__}")
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a str or None, not {type(name).__name__}")
         self._runner.require_open()
-        assembly = self._processor.load(source, self._defines, self._label)
+        text = _text.plain_text(source)
+        return self._program(self._processor.load(text, self._defines, self._label, name))
+
+    def _program(self, assembly: Assembly) -> Program:
         symbols: dict[str, Routine | int] = {
             name: Routine(self, name, address) if address < _processor.DATA else address
             for name, address in assembly.symbols.items()
             if not name.startswith(".L")
         }
-        return Program(symbols, assembly.text.start, bytes(assembly.text.content))
+        program = Program(symbols, assembly.text.start, bytes(assembly.text.content))
+        program._sections = assembly.data.spans()
+        return program
 
     def function(self, function: Callable[..., object], arguments: SupportsIndex) -> int:
         """A procedure label by which guest code calls Python, with this many argument words."""
@@ -198,10 +218,17 @@ class Machine:
         self._runner.require_open()
         return self._function(function, "function", operator.index(arguments), [])
 
-    def call(self, routine: Routine | SupportsIndex, *arguments: object) -> int:
+    def call(
+        self, routine: Routine | SupportsIndex, *arguments: object, signed: bool = False
+    ) -> int:
         """Calls a routine, or the code at an address, on the running thread. Returns ret0."""
         address = self._own(routine).address if isinstance(routine, Routine) else to_word(routine)
-        return self._runner.call(address, [self._word(argument) for argument in arguments])
+        words = [self._word(argument) for argument in arguments]
+        if self._processor.has_linkage_table:  # a caller of position-independent code owes it this
+            self._runner.require_ready()
+            self.gr[_processor.TABLE_POINTER] = _processor.DATA
+        result = self._runner.call(address, words)
+        return to_signed(result, 32) if signed else result
 
     # The QuickThreads operations.
 
@@ -412,8 +439,8 @@ class Machine:
         loans = self._runner.in_flight
         self._labels.drop(loans)
         label = self._function(helper, "helper", 3, loans)
-        if self._decoded and label & 2:
-            label = self.read_word(label - 2)
+        if self._decoded:
+            label = self._processor.code_of(label)
         words = [label, self._value(a0, [helper], loans), self._value(a1, [helper], loans)]
         target = self._parked(sp)
         if not rehearsal:

@@ -4,33 +4,40 @@ import bisect
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from importlib import resources
 from typing import Any, SupportsIndex, overload
 
 from qt._clib import ffi, lib
-from qt.hppa._assembler import Assembly, Procedure, Section
+from qt.hppa._assembler import Assembly
 from qt.hppa._errors import (
     AddressError,
     ConventionError,
     Frame,
     IllegalInstruction,
     MachineError,
+    SourceLine,
     StepLimitError,
+    Trap,
 )
+from qt.hppa._sections import GUARD, Segment
+from qt.hppa._symbols import Linker
 from qt.hppa._syntax import spell
+from qt.hppa._unwind import Procedure
 
 TEXT, TEXT_SIZE = 0x0010_0000, 256 << 10  # as far as a `bl` reaches
 LABELS, HOST, TABLE_SIZE = 0x0200_0000, 0x0300_0000, 8 << 20
 DATA, DATA_SIZE = 0x1000_0000, 16 << 20
 RETURN = HOST + 4  # the return address of every call from Python
-RP, ARG0, DP, RET0, SP = 2, 26, 27, 28, 30
+RP, TABLE_POINTER, ARG0, DP, RET0, RET1, SP = 2, 19, 26, 27, 28, 29, 30
 
 _SLICE = 1 << 20  # steps between looks at signals
 _FAULTS: dict[int, type[MachineError]] = {
     lib.QT_HPPA_ILLEGAL_: IllegalInstruction,
     lib.QT_HPPA_ADDRESS_: AddressError,
     lib.QT_HPPA_CONVENTION_: ConventionError,
+    lib.QT_HPPA_TRAP_: Trap,
+    lib.QT_HPPA_OFF_END_: IllegalInstruction,
 }
 _PRIVILEGES = {
     "qt_blocki": lib.QT_HPPA_LOSES_FP_,
@@ -63,6 +70,7 @@ class Step:
     procedure: str
     offset: int
     nullified: bool
+    source: SourceLine | None = field(default=None, compare=False)
 
 
 def to_word(value: SupportsIndex, bits: int = 32) -> int:
@@ -86,8 +94,9 @@ def _assemble(
     symbols: tuple[tuple[str, int], ...],
     label: Callable[[int], int],
 ) -> Assembly:
-    sections = Section(text, TEXT + TEXT_SIZE), Section(data, DATA + DATA_SIZE)
-    return Assembly(source, defines, *sections, dict(symbols), label)
+    code = Segment(".text", text, TEXT + TEXT_SIZE, GUARD)
+    variables = Segment(".data", data, DATA + DATA_SIZE)
+    return Assembly(source, defines, code, variables, Linker(dict(symbols), label, DATA))
 
 
 _assemble_once = functools.lru_cache(maxsize=16)(_assemble)
@@ -134,16 +143,20 @@ class Processor:
         self.exported: dict[str, int] = {}
         self.trace: Callable[[Step], object] | None = None
         self.tracing = False
-        self._walk = walk
+        self.services: dict[int, Callable[[Processor], None]] = {}  # by address; see _library.py
+        self.watcher: Callable[[], None] | None = None  # for the return at c.watched_depth
+        self.has_linkage_table = False
+        self.walk = walk
         self._memory: dict[int, Any] = {}  # by base address; C only borrows it
         self._text_end, self._data_end = TEXT, DATA
         self._names: list[tuple[int, str]] = []
         self._procedures: list[Procedure] = []
+        self._programs: list[tuple[Assembly, str | None]] = []  # each with its file's name
         self.map(TEXT, TEXT_SIZE, lib.QT_HPPA_TEXT_)
         self.map(LABELS, TABLE_SIZE, lib.QT_HPPA_LABELS_)
         self.map(HOST, TABLE_SIZE, lib.QT_HPPA_HOST_)
         self.map(DATA, DATA_SIZE, lib.QT_HPPA_DATA_)
-        self.c.gr[DP] = self.c.gr[19] = DATA
+        self.c.gr[DP] = self.c.gr[TABLE_POINTER] = DATA
 
     # Memory.
 
@@ -167,6 +180,10 @@ class Processor:
         region = lib.qt_hppa_region_(self.c, address, size)
         return region if region and region.bytes else None
 
+    @staticmethod
+    def is_writable(region: Any) -> bool:
+        return region.kind in (lib.QT_HPPA_DATA_, lib.QT_HPPA_STACK_)
+
     def view(self, address: int, size: int) -> memoryview:
         """Live memory. The view keeps it allocated."""
         region = self.region(address, size)
@@ -181,6 +198,10 @@ class Processor:
     def word(self, address: int) -> int:
         return int.from_bytes(self.view(address, 4))
 
+    def code_of(self, pointer: int) -> int:
+        """Where a function pointer leads, be it a procedure label or an address."""
+        return self.word(pointer - 2) if pointer & 2 and self.region(pointer - 2, 4) else pointer
+
     def allocate(self, size: int) -> int:
         if size < 0:
             raise ValueError(f"cannot allocate {size} bytes")
@@ -192,16 +213,23 @@ class Processor:
 
     # Programs.
 
-    def load(self, source: str, defines: tuple[str, ...], label: Callable[[int], int]) -> Assembly:
+    def load(
+        self,
+        source: str,
+        defines: tuple[str, ...],
+        label: Callable[[int], int] | None,
+        file: str | None = None,
+    ) -> Assembly:
+        """Without `label`, the source takes no procedure label, and other machines share it."""
         arguments = source, defines, self._text_end, self._data_end, tuple(self.exported.items())
-        if source in (packaged("runtime.S"), packaged("hppa.S")):
-            assembly = _assemble_once(*arguments, int)  # they take no procedure label
-        else:
-            assembly = _assemble(*arguments, label)
+        assembly = _assemble(*arguments, label) if label else _assemble_once(*arguments, int)
         text, data = assembly.text, assembly.data
         self.write(text.start, text.content)
         self.write(self.allocate(len(data.content)), data.content)
-        self._text_end = text.end + -text.end % 4
+        if text.content:
+            self._text_end = text.end + -text.end % 4 + GUARD
+            self._programs.append((assembly, file))
+        self.has_linkage_table |= assembly.has_linkage_table
         for name, address in assembly.symbols.items():
             if name in assembly.exported:
                 self.exported[name] = address
@@ -209,6 +237,7 @@ class Processor:
                 bisect.insort(self._names, (address, name))
         for procedure in assembly.procedures:
             flags = _PRIVILEGES.get(procedure.name, 0) | lib.QT_HPPA_SAVES_FP_ * procedure.saves_fp
+            flags |= lib.QT_HPPA_GROWS_ * procedure.saves_sp
             entry = procedure.start, procedure.end, procedure.frame, flags
             if not lib.qt_hppa_describe_(self.c, entry):
                 raise MemoryError("no memory for the unwind table")
@@ -230,13 +259,22 @@ class Processor:
         start, name = self._names[index - 1]
         return name, address - start
 
+    def source_at(self, address: int) -> SourceLine | None:
+        index = bisect.bisect(self._programs, address, key=lambda entry: entry[0].text.start)
+        if not index:
+            return None
+        assembly, file = self._programs[index - 1]
+        return assembly.line_at(address, file)
+
     def instruction(self, address: int) -> str:
         def target(distance: int) -> str:
             name, offset = self.locate((address + distance) % 2**32)
             return f"{name}+{offset:#x}" if offset else name
 
+        if is_host(address) or address in self.services:
+            return "(Python)"
         if not self.region(address, 4):
-            return "(Python)" if is_host(address) else "(no code)"
+            return "(no code)"
         return spell(self.word(address), target)
 
     # Running.
@@ -265,14 +303,25 @@ class Processor:
         status = lib.qt_hppa_run_(self.c, max(steps, 1))
         if status == lib.QT_HPPA_AT_HOST_:
             return True
+        if status == lib.QT_HPPA_ILLEGAL_ and self.c.pc == self.c.fault_pc in self.services:
+            self._serve(self.c.pc)
+            return False
         self.require(status)
+        if self.c.at_watched_return and self.watcher:
+            self.watcher()
         return False
+
+    def _serve(self, address: int) -> None:
+        self.services[address](self)
+        self.c.counts.instructions += 1  # or one that returns into itself would meet no limit
+        lib.qt_hppa_jump_(self.c, address, self.c.gr[RP], False)
 
     def _announce(self, trace: Callable[[Step], object]) -> None:
         pc = self.c.pc
         self.tracing = True
         try:
-            trace(Step(pc, self.instruction(pc), *self.locate(pc), bool(self.c.nullify)))
+            nullified = bool(self.c.nullify)
+            trace(Step(pc, self.instruction(pc), *self.locate(pc), nullified, self.source_at(pc)))
         finally:
             self.tracing = False
 
@@ -283,15 +332,38 @@ class Processor:
         reason = ffi.string(self.c.message).decode()  # type: ignore[union-attr]
         if status not in _FAULTS:
             raise MemoryError(reason)
+        address = self.c.fault_pc
+        if last := self._ran_off(status, address):
+            raise self.error(IllegalInstruction, self._explain_end(last), last)
+        if status == lib.QT_HPPA_TRAP_ and self.locate(address)[0].startswith(("$$div", "$$rem")):
+            reason = "division by zero"
         astray = status == lib.QT_HPPA_ADDRESS_ and not TEXT <= self.c.pc < TEXT + TEXT_SIZE
         innermost = self.c.pc if astray and not is_host(self.c.pc) else None
-        raise self.error(_FAULTS[status], reason, self.c.fault_pc, innermost)
+        raise self.error(_FAULTS[status], reason, address, innermost)
+
+    def _ran_off(self, status: int, address: int) -> int | None:
+        """The last instruction of a routine, if the fault is that it ran on past that."""
+        if status == lib.QT_HPPA_OFF_END_:
+            return address
+        if status != lib.QT_HPPA_ILLEGAL_ or self._is_code(address):
+            return None
+        return next(filter(self._is_code, (address - 4, address - 8)), None)
+
+    def _is_code(self, address: int) -> bool:
+        return self.source_at(address) is not None
+
+    def _explain_end(self, last: int) -> str:
+        name = self.locate(last)[0]
+        if self.c.next_pc != self.c.pc + 4:
+            return f"ran off the end of {name}: its last branch needs a delay slot, or ,n"
+        return f"ran off the end of {name}: it needs a return, such as bv,n %r0(%rp)"
 
     def error(
         self, kind: type[MachineError], reason: str, address: int, innermost: int | None = None
     ) -> MachineError:
-        backtrace = self._walk(address if innermost is None else innermost)
-        return kind(reason, address, self.instruction(address), backtrace, tuple(self.c.gr))
+        backtrace = self.walk(address if innermost is None else innermost)
+        registers, source = tuple(self.c.gr), self.source_at(address)
+        return kind(reason, address, self.instruction(address), backtrace, registers, source)
 
 
 def is_host(address: int) -> bool:

@@ -8,6 +8,7 @@ whichever stack sp is in.
 
 import threading
 from collections.abc import Callable, Sequence
+from typing import SupportsIndex
 
 from qt._clib import lib
 from qt._glue import FiberExit, SwitchError
@@ -17,7 +18,6 @@ from qt.hppa._labels import Function, Labels
 from qt.hppa._processor import ARG0, RET0, RETURN, RP, SP, Processor, to_word
 from qt.hppa._stacks import ALIGNMENT, Activation, Thread, Threads, issue
 
-_MAIN_STACK_SIZE = 1 << 20
 # Guest code can make one Python function return into the next, without a step in between.
 _STEPS_PER_PYTHON_CALL = 100
 
@@ -31,7 +31,7 @@ def _qt_error() -> None:
 
 
 class Runner:
-    def __init__(self) -> None:
+    def __init__(self, stack_size: SupportsIndex) -> None:
         self.processor = Processor(lambda pc: self.threads.backtrace(pc))
         self.threads: Threads = Threads(self.processor)
         self.labels = Labels(self.processor)
@@ -39,7 +39,7 @@ class Runner:
         self.step_limit = 0
         self.closed = False
         self.in_flight: list[int] = []  # labels that the next Python function will have read
-        self.main = self.threads.add(_MAIN_STACK_SIZE)
+        self.main = self.threads.add(stack_size)
         self.main.activations.append(Activation("<main>", 0, self.main.base))
         self._cpu = self.processor.c
         self._cpu.stack = self.main.region

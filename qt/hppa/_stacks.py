@@ -19,6 +19,7 @@ from qt.hppa._processor import Processor, is_host
 ALIGNMENT = 64
 _DEFAULT_SIZE, _SMALLEST, _LARGEST = 64 << 10, 256, 64 << 20
 _FIRST, _LAST = 0x4000_0000, 0xFF00_0000
+_CALL_SIZE = 8  # a branch and its delay slot
 _GRANULE: int = lib.QT_HPPA_GRANULE_
 
 
@@ -55,13 +56,16 @@ class Thread:
         return self.carrier is not None and not self.carrier.is_alive()
 
     def backtrace(self, processor: Processor, pc: int, sp: int) -> list[Frame]:
-        """Follows the frames by the unwind table and the return addresses saved in them.
+        """Follows the calls that the checker saw, which hold however a frame was made or damaged.
 
-        The innermost procedure may not have built its frame yet, so its caller is the checker's.
+        The frames that a thread starts with were forged. Those are followed by the unwind table and
+        the return addresses saved in them.
         """
         frames: list[Frame] = []
         activations = self.activations.copy()
+        depth = self.region.depth + 1
         while True:
+            depth -= 1
             if is_host(pc) and activations:
                 activation = activations.pop()
                 frames.append(Frame(activation.name, 0, pc, sp))
@@ -69,10 +73,12 @@ class Thread:
                 if not pc:
                     return frames
                 continue
-            procedure = processor.procedure_at(pc)
-            frames.append(Frame(*processor.locate(pc), pc, sp))
-            if len(frames) == 1 and self.region.depth:
-                call = self.region.calls[self.region.depth]
+            # A call may be the last thing in its procedure.
+            at = pc - _CALL_SIZE if frames and depth > 0 else pc
+            procedure, (name, offset) = processor.procedure_at(at), processor.locate(at)
+            frames.append(Frame(name, offset + pc - at, pc, sp, processor.source_at(at)))
+            if depth > 0:
+                call = self.region.calls[depth]
                 pc, sp = call.back, call.sp
             elif procedure and procedure.saves_rp and procedure.frame:
                 sp -= procedure.frame

@@ -1,5 +1,6 @@
 """The text of one instruction, both ways. The forms and their bits are in csrc/hppa/forms.c."""
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple, SupportsIndex
 from qt._clib import ffi, lib
 from qt.hppa._expression import signed
 from qt.hppa._source import split
+from qt.hppa._spellings import respell
+from qt.hppa._symbols import Undefined
 
 Fields = dict[str, int]
 Evaluate = Callable[[str], tuple[int, bool]]  # a value, and whether it depends on an address
@@ -26,26 +29,36 @@ def _conditions(names: str) -> dict[str, Fields]:
     }
 
 
+_ORDERS = """false? false ? !<=> = =t ?= !<> !?>= < ?< !>= !?> <= ?<= !>
+    !?<= > ?> !<= !?< >= ?>= !< !?= <> != !=t !? <=> true? true"""
 _COMPLETERS: dict[str, dict[str, Fields]] = {
     "compare": _conditions("_ = < <= << <<= sv od tr <> >= > >>= >> nsv ev"),
     "sum": _conditions("_ = < <= nuv znv sv od tr <> >= > uv vnz nsv ev"),
     "logic": _conditions("_ = < <= _ _ _ od tr <> >= > _ _ _ ev"),
     "shift": _conditions("_ = < od tr <> >= ev"),
+    "unit": _conditions("_ _ sbz shz tr _ nbz nhz"),
+    "order": {name: {"q": number} for number, name in enumerate(_ORDERS.split())},
     "bit": {"<": {"f": 0}, ">=": {"f": 1}},
     "nullify": {"": {"n": 0}, "n": {"n": 1}},
     "modify": {"": {"m": 0}, "ma": {"m": 1, "u": 0}, "mb": {"m": 1, "u": 1}},
     "index": {"s" * u + "m" * m: {"u": u, "m": m} for u in (0, 1) for m in (0, 1)},
-    "format": {"sgl": {"d": 0}, "dbl": {"d": 1}},
+    "part": {"b": {"u": 0}, "e": {"u": 1}, "": {"u": 0}},
+    "update": {"": {"m": 0}, "m": {"m": 1}},
+    "format": {"sgl": {"d": 0}, "dbl": {"d": 1}, "": {"d": 0}},
+    "result": {"sgl": {"e": 0}, "dbl": {"e": 1}},
 }
 
 _ROLES = {"rp": 2, "arg3": 23, "arg2": 24, "arg1": 25, "arg0": 26}
 _ROLES |= {"dp": 27, "ret0": 28, "ret1": 29, "sp": 30}
 _GENERAL = {f"%r{n}": n for n in range(32)} | {f"%{name}": n for name, n in _ROLES.items()}
 GENERAL_NAMES = {n: name for name, n in _GENERAL.items()}
-_GENERAL |= {"%mrp": 31, "0": 0, "": 0}
-_SPACE = {f"%sr{n}": n for n in range(8)} | {"0": 0}
-_FLOAT = {f"%fr{n}{half}": (n, half == "r") for n in range(32) for half in ("", "l", "r")}
-_FLOAT |= {f"%farg{n}": (4 + n, False) for n in range(4)} | {"%fret": (4, False)}
+_GENERAL |= {"%mrp": 31} | {f"%t{n}": 23 - n for n in range(1, 5)}
+_SPACE = {f"%sr{n}": n for n in range(8)}
+_FLOAT = {f"%fr{n}": n for n in range(32)} | {f"%farg{n}": 4 + n for n in range(4)} | {"%fret": 4}
+_CONTROL = {"sar": {"%sar": 11, "%cr11": 11}, "cr27": {"%cr27": 27, "%tr3": 27}}
+C_LIBRARY = ["abort", "exit", "putchar", "puts", "strlen", "strcmp", "strcpy"]
+C_LIBRARY += ["memcpy", "memset", "memmove", "memcmp"]
+_C_WORDS = {"char", "double", "extern", "int", "long", "static", "struct", "typedef", "void"}
 _HALVES = {"fa": "x", "fb": "y", "ft": "z"}
 
 
@@ -111,17 +124,18 @@ class _Parser:
             self.fields[kind] = self._register(_GENERAL, text, "a general register")
         elif kind in ("s", "sr"):
             self.fields["s"] = self._register(_SPACE, text, "a space register")
-        elif kind == "sar":
-            self._register({"%sar": 11, "%cr11": 11}, text, "%sar")
+        elif kind in _CONTROL:
+            self._register(_CONTROL[kind], text, "%sar, or to read from, %cr27")
         elif kind in _HALVES:
-            number, right = self._register(_FLOAT, text, "a floating-point register")
-            self.fields |= {kind[1]: number, _HALVES[kind]: right}
+            half = re.fullmatch(r"(%\w+[0-9]|[0-9]+)([lr])", text.lower())
+            number = self._register(_FLOAT, half[1] if half else text, "a floating-point register")
+            self.fields |= {kind[1]: number, _HALVES[kind]: bool(half and half[2] == "r")}
         else:
             self._number(kind, *self._evaluate(text))
 
     def _memory(self, kinds: list[str], text: str) -> None:
         parts = _address_parts(text) or []
-        if len(parts) == 2 and kinds[1] == "s":
+        if len(parts) == 2 and kinds[1] in ("s", "sr"):
             parts.insert(1, "0")
         if len(parts) != len(kinds) or (parts[0] and not kinds[0]):
             raise ValueError(f"expected an address such as 0(%sr4,%r1) or 0(%r1), not {text!r}")
@@ -129,11 +143,17 @@ class _Parser:
             if kind:
                 self.operand(kind, part or "0")
 
-    @staticmethod
-    def _register(names: dict[str, Any], text: str, what: str) -> Any:
-        if not text or text.lower() not in names:
-            raise ValueError(f"expected {what}, not {text!r}")
-        return names[text.lower()]
+    def _register(self, names: dict[str, int], text: str, what: str) -> int:
+        """A register goes by a name, or by its bare number."""
+        name = re.sub(r"(?<=[a-z])0+(?=[0-9])", "", text.lower())
+        if name in names:
+            return names[name]
+        with contextlib.suppress(ValueError):
+            number, symbolic = self._evaluate(text)
+            if number in names.values() and not symbolic:
+                return number
+        hint = f"; write %{name}" if f"%{name}" in names else ""
+        raise ValueError(f"expected {what}, not {text!r}{hint}")
 
     def _number(self, kind: str, value: int, symbolic: bool) -> None:
         if kind == "short" and symbolic:
@@ -141,7 +161,8 @@ class _Parser:
         if not -(2**31) <= value < 2**32:
             raise ValueError(f"{value} does not fit in a word")
         if kind == "target":
-            value -= self._address + 8
+            # As with the GNU linker, a call of a weak symbol that nobody defines does nothing.
+            value = 0 if symbolic and value == 0 else value - self._address - 8
         if kind in ("target", "words") and value % 4:
             raise ValueError("the target is not a multiple of 4")
         field, value = {
@@ -168,8 +189,14 @@ def encode(form: _Form, fields: Fields) -> int | None:
 def assemble(head: str, rest: str, address: int, evaluate: Evaluate) -> int:
     """The word of an instruction, in the first form that takes it. Raises ValueError."""
     name, *completers = head.lower().split(",")
-    operands = split(rest)
+    name, completers, operands = respell(
+        name, completers, split(rest), lambda text: evaluate(text)[0]
+    )
     complaint, furthest = "not an instruction of the simulated subset of PA-RISC 1.1", -1
+    if name not in _forms_by_name() and rest.partition(" ")[0] in _forms_by_name():
+        complaint += "; a label needs a colon"
+    elif name in _C_WORDS:
+        complaint = "this looks like C; compile it with `hppa-linux-gnu-gcc -S`"
     for form in _forms_by_name().get(name, []):
         parser, progress = _Parser(address, evaluate), 0
         try:
@@ -186,6 +213,8 @@ def assemble(head: str, rest: str, address: int, evaluate: Evaluate) -> int:
         except ValueError as error:
             if progress >= furthest:
                 complaint, furthest = str(error), progress
+            if isinstance(error, Undefined) and name == "bl":
+                complaint += f"; of the C library, there is only {', '.join(C_LIBRARY)}"
     raise ValueError(complaint)
 
 
@@ -204,6 +233,7 @@ def _show(kind: str, fields: Fields, target: Callable[[int], str]) -> str:
         "s": f"%sr{fields['s']}" if fields["s"] else "",
         "sr": f"%sr{fields['s']}",
         "sar": "%sar",
+        "cr27": "%cr27",
         "short": fields["i"],
         "left": f"L%{(fields['i'] << 11) % 2**32:#x}",
         "words": 4 * fields["i"],

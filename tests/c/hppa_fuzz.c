@@ -67,10 +67,11 @@ static void one_machine(unsigned long statuses[])
         uint32_t word = any() % 64 ? any_instruction() : any();
         for (int i = 0; i < 4; i++)
             text[at + i] = memory[0][at + i] = (uint8_t)(word >> (24 - 8 * i));
-        qt_hppa_procedure_t procedure = {APART + at, APART + at + 96, any() % 3 * 64, any() % 16};
+        qt_hppa_procedure_t procedure = {APART + at, APART + at + 96, any() % 3 * 64, any() % 32};
         CHECK(at % 128 || qt_hppa_describe_(m, procedure));
     }
     m->check = any() % 2, m->hpux = any() % 2, m->shared_stacks = any() % 2;
+    m->watched_depth = any() % 3;
     m->stack = regions[REGIONS - 1];
     m->gr[HPPA_SP] = m->stack->base + 64;
     for (int i = 0; i < 1000; i++) {

@@ -1,5 +1,12 @@
 """PA-RISC routines that the simulator's tests share."""
 
+import subprocess
+from pathlib import Path
+
+from tests.toolchain import need
+
+SPELLINGS = Path(__file__).with_name("spellings.s")
+
 
 def procedure(name, body, frame=0):
     """A global procedure. With a frame, it gets a prologue and an epilogue around `body`."""
@@ -53,3 +60,10 @@ def keep(old, box, result):
 
 def names(backtrace):
     return [frame.name for frame in backtrace]
+
+
+def compiled(source, *flags):
+    """What GCC writes for some C."""
+    need("hppa-linux-gnu-gcc")
+    command = ["hppa-linux-gnu-gcc", "-S", *flags, "-xc", "-", "-o-"]
+    return subprocess.run(command, input=source, text=True, capture_output=True, check=True).stdout

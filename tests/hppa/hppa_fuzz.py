@@ -10,7 +10,7 @@ import sys
 
 import qt
 from qt import hppa
-from tests.hppa.hppa_code import LIBRARY
+from tests.hppa.hppa_code import LIBRARY, SPELLINGS
 
 TOKEN = re.compile(r"[\w.$%\\]+|\s+|.")
 ODD_TOKENS = [
@@ -51,18 +51,34 @@ ODD_TOKENS = [
         "#define",
         "#else",
     ],
+    *["#if", "# if", "#elif", "#endif", ".if", ".else", ".endif", ".exitm", ".section", ".loc 1 1"],
+    *[
+        ".comm",
+        ".weak",
+        ".reg",
+        ".file",
+        ".fill",
+        ".org",
+        "LT'",
+        "\ufeff",
+        "\udce9",
+        "\ud800",
+        "\r",
+    ],
     "9" * 1500,
     "(" * 500,
 ]
 
 
 def fuzz_assembler(generator, rounds):
-    lines = [line for line in (hppa.port_source() + LIBRARY).splitlines() if line[:2] != " *"]
-    tokens = TOKEN.findall("\n".join(lines))
+    sources = [hppa.port_source() + LIBRARY, SPELLINGS.read_text()]
+    files = [[line for line in source.splitlines() if line[:2] != " *"] for source in sources]
+    tokens = TOKEN.findall("\n".join(files[0] + files[1]))
     outcomes = collections.Counter()
     for number in range(rounds):
         if number % 100 == 0:
             m = hppa.Machine()
+        lines = generator.choice(files)
         start = generator.randrange(len(lines))
         chosen = lines if number % 50 == 0 else lines[start : start + generator.randrange(1, 8)]
         source = TOKEN.findall("\n".join(chosen) + "\n")

@@ -4,6 +4,7 @@ A program takes its registers from a record in the data, and leaves them there. 
 fall on the rest of that record, or on other records.
 """
 
+import math
 import struct
 
 from qt.hppa import _syntax, disassemble
@@ -20,10 +21,14 @@ FREE = [number for number in range(32) if number not in RESERVED]
 
 CONDITIONAL = {"comb", "comib", "addb", "addib", "movb", "movib", "bb", "bvb"}
 SPACES = {"ldsid", "mtsp", "mfsp"}  # left out: under qemu-user a space register is always 0
+# What traps unless its operands are small, and the twin that tells whether its condition is met.
+OVERFLOWING = {"addo", "addco", "addio", "addito", "subo", "subbo", "subio", "subto"}
+TWINS = {"addit": "addi", "addito": "addi", "subt": "sub", "subto": "sub"}
 JUMPS = {"b", "bl", "blr", "bv", "be", "ble"}
 SIZES = {"b": 1, "h": 2, "w": 4, "d": 8}
-WIDTHS = dict.fromkeys("abtpl", 5) | dict.fromkeys("xyzfnmud", 1) | {"c": 3, "s": 3}
+WIDTHS = dict.fromkeys("abtpl", 5) | dict.fromkeys("xyzfnmude", 1) | {"c": 3, "s": 3, "q": 5}
 EDGES = [0, 1, 2, 31, 32, 0x7FFFFFFF, 0x80000000, 0x80000001, 0xFFFFFFFE, 0xFFFFFFFF]
+REALS = [0.0, -0.0, 0.5, -1.5, 2.5, 2**31 - 0.5, -(2**31) - 0.5, 2.0**63, -(2.0**63), math.inf]
 
 
 def random_fields(random, form):
@@ -31,7 +36,9 @@ def random_fields(random, form):
     fields = {}
     wanted = {letter: random.getrandbits(width) for letter, width in WIDTHS.items()}
     wanted |= {"k": random.randrange(-16, 16), "i": random.getrandbits(21) - (1 << 20)}
-    for letter in "tabxyzlpcfnmudski":
+    if form.names[0] == "fcnvff":
+        fields = {"d": wanted["d"], "e": 1 - wanted["d"]}
+    for letter in "tabdexyzlpcqfnmuski":
         value = wanted[letter]
         while value not in (0, -1) and _syntax.encode(form, fields | {letter: value}) is None:
             value >>= 1
@@ -45,7 +52,8 @@ class Generator:
         self.random = random
         self.forms = [form for form in _syntax.forms() if form.names[0] not in SPACES]
         self.unused = {form.pointer for form in self.forms}
-        self.plain = [form for form in self.forms if form.names[0] not in CONDITIONAL | JUMPS]
+        special = CONDITIONAL | JUMPS | OVERFLOWING | set(TWINS)
+        self.plain = [form for form in self.forms if form.names[0] not in special]
 
     def instruction(self, form, **fixed):
         random, name = self.random, form.names[0]
@@ -56,6 +64,8 @@ class Generator:
                 fields[letter] = random.choice(FREE)
             if name == "ldo":
                 fields["b"] = random.choice(FREE)
+            elif name in ("fdc", "fic"):
+                fields |= {"a": random.choice(list(INDEXES)), "b": BASES[1], "s": 0}
             elif any("(s,b)" in operand for operand in form.operands):
                 size = SIZES[name.removeprefix("f")[2]]
                 fields |= {"b": BASES[size], "s": 0}
@@ -72,11 +82,23 @@ class Generator:
                 and "fa" in form.operands
             ):
                 continue
+            if name.startswith("fcnv") and not fields.get("a"):
+                continue  # qemu converts the status, where the architecture has zero
             if (word := _syntax.encode(form, fields | fixed)) is not None:
                 return disassemble(word)
 
     def any_plain(self):
         return self.instruction(self.random.choice(self.plain))
+
+    def without_a_trap(self, form):
+        name, line = form.names[0], self.instruction(form)
+        sources = line.split()[1].split(",")[:2]
+        lines = ["nop"]
+        if name in OVERFLOWING:
+            lines += [f"extrs {r},29,30,{r}" for r in sources if r.startswith("%")]
+        if name in TWINS:
+            lines.append(TWINS[name] + line.removeprefix(name).rpartition(",")[0] + ",%r0")
+        return [*lines, line]
 
     def piece(self):
         """A few lines that are entered at the top and left at the bottom."""
@@ -84,6 +106,8 @@ class Generator:
         name = form.names[0]
         if form in self.plain:
             return [self.instruction(form)]
+        if name in OVERFLOWING or name in TWINS:
+            return self.without_a_trap(form)
         slot, skipped = self.any_plain(), self.any_plain()
         if name in CONDITIONAL and self.random.random() < 0.5:
             backward = self.instruction(form, i=-6)
@@ -111,7 +135,8 @@ def source(bodies, rounds):
             ".endr",
         ]
     lines += ["ldw -20(%sp),%rp", "bv,n %r0(%rp)", "enter:"]
-    lines += [f"ldw {SAR}(%r9),%r1", "mtsar %r1", f"ldw {CARRY}(%r9),%r1", "add %r1,%r1,%r0"]
+    lines += [f"ldw {SAR}(%r9),%r1", "mtsar %r1", "ds %r0,%r1,%r0"]  # which also sets the V bit
+    lines += [f"ldw {CARRY}(%r9),%r1", "add %r1,%r1,%r0"]
     lines += [f"ldo {FLOATS}(%r9),%r1", "fldds 0(%r1),%fr0", "ldo 32(%r1),%r1"]
     lines += [f"fldds,ma 8(%r1),%fr{n}" for n in range(4, 32)]
     lines += [f"ldw {4 * n}(%r9),%r{n}" for n in FREE]
@@ -120,7 +145,9 @@ def source(bodies, rounds):
     lines += ["bv,n %r0(%r11)", "leave:"]
     lines += [f"stw %r{n},{4 * n}(%r9)" for n in [*FREE, *BASES.values()]]
     lines += ["mfctl %sar,%r1", f"stw %r1,{SAR}(%r9)", "addc %r0,%r0,%r1", f"stw %r1,{CARRY}(%r9)"]
-    lines += [f"ldo {FLOATS}(%r9),%r1", "fstws %fr0,0(%r1)", "ldo 32(%r1),%r1"]
+    lines += [f"ldo {FLOATS}(%r9),%r1", "fstws %fr0,0(%r1)"]
+    # qemu keeps PA-RISC 2.0's queue of earlier comparisons in the status, where 1.1 has nothing.
+    lines += ["ldw 0(%r1),%rp", "depi 0,20,11,%rp", "stw %rp,0(%r1)", "ldo 32(%r1),%r1"]
     lines += [f"fstds,ma %fr{n},8(%r1)" for n in range(4, 32)]
     lines += ["bv %r0(%r11)", f"ldo {RECORD}(%r9),%r9"]
     for number, body in enumerate(bodies):
@@ -137,7 +164,7 @@ def data(random, records):
         return random.choice(EDGES) if random.random() < 0.5 else random.getrandbits(32)
 
     def double():
-        value = random.choice([random.uniform(-9, 9), random.uniform(-9, 9), 0.0, float("inf")])
+        value = random.choice([random.uniform(-9, 9), random.uniform(-9, 9), random.choice(REALS)])
         singles = struct.pack(">2f", value, random.uniform(-9, 9))
         return random.choice([struct.pack(">d", value), singles, random.randbytes(8)])
 

@@ -8,12 +8,6 @@ from qt.hppa import ConventionError, Machine, port_source
 from tests.hppa.hppa_code import DYNCALL, LIBRARY, RETURN, keep, names, procedure, routine
 
 
-@pytest.fixture
-def m():
-    with Machine() as machine:
-        yield machine
-
-
 def edited_port(*replacements):
     source = port_source()
     for old, new in replacements:
@@ -211,3 +205,67 @@ def test_port_that_forgets_a_register_is_caught(line, register):
         sp = m.QT_ARGS(m.QT_SP(m.Stack()), 0, 0, None, only)
         with pytest.raises(ConventionError, match=f"{register} was clobbered"):
             m.QT_BLOCK(keep, box, None, sp)
+
+
+def growing(name, body):
+    """A procedure with a frame pointer in r3, as GCC writes one that calls alloca."""
+    body = f"""stw %rp,-20(%sp) ! copy %r3,%r1 ! copy %sp,%r3 ! stwm %r1,64(%sp)
+               {body}
+               ldw -20(%r3),%rp ! ldo 64(%r3),%sp ! bv %r0(%rp) ! ldwm -64(%sp),%r3"""
+    return procedure(name, body).replace("FRAME=0, NO_CALLS", "FRAME=64, SAVE_RP, SAVE_SP")
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"), [(128, None), (8, "misaligned frame"), (-64, "it has 0 bytes")]
+)
+def test_frame_with_a_frame_pointer_may_grow_but_not_shrink(m, change, reason):
+    call = f"ldo {change}(%sp),%sp ! copy %arg0,%r22 ! {DYNCALL}"
+    code = m.load(growing("inner", call) + procedure("outer", "bl inner,%rp ! nop", 64))
+    seen = []
+    look = m.function(lambda: seen.extend(names(m.backtrace())), 0)
+    if reason:
+        with pytest.raises(ConventionError, match=reason):
+            code["outer"](look)
+    else:
+        code["outer"](look)
+        assert seen == ["<lambda>", "inner", "outer", "<main>"]
+
+
+def test_memory_from_alloca_is_no_argument_word(m):
+    routine(m, "bv %r0(%rp) ! stw %arg0,-36(%sp)", name="spill")
+    body = "bl spill,%rp ! nop ! ldo -36(%sp),%r1 ! ldo {}(%sp),%sp ! ldw 0(%r1),%ret0"
+    assert m.load(growing("f", body.format(64)))["f"](7) == 7
+    with pytest.raises(ConventionError, match="argument word 0 was overwritten"):
+        m.load(growing("f", body.format(0)))["f"](7)
+
+
+@pytest.mark.parametrize("register", ["%r1", "%rp", "%r31"])
+def test_jump_table_is_no_return_even_to_where_a_recursive_call_returns(m, register):
+    body = f"""ldil L%1f,{register} ! ldo R%1f({register}),{register}
+               comiclr,<> 0,%arg0,%ret0 ! bv,n %r0({register})
+               bl routine,%rp ! ldo -1(%arg0),%arg0
+            1: ldo 1(%ret0),%ret0"""
+    assert routine(m, body, 64)(3) == 4
+
+
+@pytest.mark.parametrize("clean", ["nop", "depi 0,31,2,%r1"])
+def test_return_through_any_register_is_checked(m, clean):
+    routine(m, f"copy %rp,%r1 ! {clean} ! bv %r0(%r1) ! ldi 7,%r9", name="inner")
+    with pytest.raises(ConventionError, match="r9 was clobbered") as caught:
+        routine(m, "bl inner,%rp ! nop", 64)()
+    assert names(caught.value.backtrace)[0] == "inner"
+
+
+@pytest.mark.parametrize("register", ["%r19", "%r9"])
+def test_goto_to_an_outer_frame_leaves_that_one_checked(m, register):
+    goto = "ldil L%out,%r1 ! ldo R%out(%r1),%r1 ! copy %arg0,%sp ! bv %r0(%r1) ! copy %arg1,%r3"
+    source = growing("inner", f"ldi 7,{register} ! {goto}")
+    source += procedure("middle", "bl inner,%rp ! nop", 64)
+    body = "copy %sp,%arg0 ! bl middle,%rp ! copy %r3,%arg1 ! ldi 1,%ret0 ! out: ldi 2,%ret0"
+    outer = m.load(source + procedure("outer", body, 64))["outer"]
+    if register == "%r19":
+        assert outer() == 2
+    else:
+        with pytest.raises(ConventionError, match="r9 was clobbered") as caught:
+            outer()
+        assert names(caught.value.backtrace) == ["outer", "<main>"]

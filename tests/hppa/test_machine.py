@@ -21,12 +21,6 @@ from tests.support import check_python, on_thread
 from tests.toolchain import ROOT
 
 
-@pytest.fixture
-def m():
-    with Machine() as machine:
-        yield machine
-
-
 def thread(m, only, u=0, t=0, stack=None):
     return m.QT_ARGS(m.QT_SP(stack or m.Stack()), u, t, None, only)
 
@@ -100,7 +94,8 @@ def test_millicode_returns_through_r31_and_needs_no_frame(m):
         ("bv,n %r0(%dp)", hppa.AddressError, "no code"),
         ("ldil L%0x03004000,%r1 ! bv,n %r0(%r1)", hppa.AddressError, "no code"),
         (".word 0xffffffff", hppa.IllegalInstruction, "0xffffffff is not in the simulated subset"),
-        ("nop", hppa.IllegalInstruction, "0x00000000 is not in the simulated subset"),
+        ("nop", hppa.IllegalInstruction, "ran off the end of routine"),
+        ("nop ! .word 0", hppa.IllegalInstruction, "0x00000000 is not in the simulated subset"),
         ("b,n .", hppa.StepLimitError, "step limit"),
         ("b . ! b .", hppa.StepLimitError, "step limit"),
     ],

@@ -6,8 +6,9 @@ import subprocess
 
 import pytest
 
-from qt.hppa import Machine, _syntax, disassemble, port_source
+from qt.hppa import Machine, _library, _syntax, disassemble, port_source
 from qt.hppa._processor import packaged
+from qt.hppa._sections import GUARD
 from tests.cross import binutil
 from tests.hppa import hppa_random
 from tests.toolchain import CSRC, PROGRAMS, need
@@ -44,7 +45,10 @@ def test_port_has_the_gnu_assemblers_words(tmp_path, abi, decoded):
     runtime, tour = packaged("runtime.S"), packaged("tour.S")
     m.load(tour)
     start = m._processor.exported["$$dyncall"]
-    source = "\n".join([runtime, port_source(), "#undef FRAME", tour])
+    library = _library.source() + ".purgem end"
+    source = f"\n.text\n.space {GUARD}\n".join(
+        [runtime, library, port_source(), "#undef FRAME\n" + tour]
+    )
     _, code = link(tmp_path, source, start, *defines)
     assert len(code) > m.port.address - start + len(m.port.code) > 600
     assert listing(m.read(start, len(code))) == listing(code)
