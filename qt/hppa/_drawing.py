@@ -49,11 +49,11 @@ def _panel(parent: Element, figure: Figure) -> int:
     return y
 
 
-def svg(figures: list[Figure]) -> str:
+def svg(figures: list[Figure], title: str) -> str:
     """A picture with the figures two abreast."""
     column = round((_LABEL + _CONTENT + 8) * _CHARACTER) + _MARGIN
     root = Element("svg", xmlns="http://www.w3.org/2000/svg")
-    _add(root, "title", "QuickThreads stack frames on PA-RISC")
+    _add(root, "title", title)
     background = _add(root, "rect", fill="white")
     y = _MARGIN
     for first in range(0, len(figures), 2):

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from qt.hppa._errors import Frame
 from qt.hppa._machine import Machine
 from qt.hppa._processor import LABELS, TABLE_SIZE, TEXT, TEXT_SIZE
 
 _PARKED = 128  # the size of qt_blocki's frame, and of qt_block's
+_MOST_FRAMES, _MOST_ROWS = 12, 48
 
 
 class Row(NamedTuple):
@@ -109,3 +111,26 @@ def vargs_frames(machine: Machine, sp: int, base: int, count: int) -> Figure:
     rows += [reader.row(4, "arguments", "Variable Arguments") for _ in range(4, count)]
     frames["Stack Frame 0"] = rows + reader.rest(base)
     return Figure("Figure 15: the frames from QT_VARGS", sp, frames)
+
+
+def _call_frame(machine: Machine, depth: int, frame: Frame, base: int) -> Figure:
+    title = f"{depth} {frame}" + (f", line {frame.source.number}" if frame.source else "")
+    size = frame.sp - base
+    if size <= 0 or size % 4 or not machine._processor.region(base, size):
+        return Figure(f"{title}: no frame", frame.sp, {})
+    reader = _Reader(machine, frame.sp, {})
+    rows = reader.base(words=True) if size >= 48 else []
+    while left := size + reader.offset:
+        content = machine.read(base, left)
+        zeros = (left - len(content.rstrip(b"\0"))) // 4 * 4
+        span = left if len(rows) >= _MOST_ROWS else zeros or 4
+        rows.append(reader.row(span, "filler" if zeros else "registers", "Locals, saved registers"))
+    return Figure(title, frame.sp, {frame.name: rows})
+
+
+def call_frames(machine: Machine, backtrace: list[Frame]) -> list[Figure]:
+    """A figure for each frame of the main thread. Of a long backtrace, only its two ends."""
+    bases = [frame.sp for frame in backtrace[1:]] + [backtrace[-1].sp - machine.QT_STKALIGN]
+    depths = range(len(backtrace))
+    shown = sorted({*depths[: _MOST_FRAMES // 2], *depths[-_MOST_FRAMES // 2 :]})
+    return [_call_frame(machine, depth, backtrace[depth], bases[depth]) for depth in shown]

@@ -1,17 +1,17 @@
-"""`python -m qt hppa`: one switch, instruction by instruction, and the frames that it leaves."""
+"""`python -m qt hppa`: one switch, instruction by instruction, and the frames that it leaves.
+
+With a file, _command.py takes over.
+"""
 
 import argparse
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
-from qt.hppa import _drawing, _figures
+from qt.hppa import _command, _drawing, _figures, _options, _stepping
 from qt.hppa._errors import Frame
 from qt.hppa._figures import Figure
 from qt.hppa._machine import Machine
 from qt.hppa._processor import SP, Counts, Step, packaged
-from qt.hppa._syntax import GENERAL_NAMES
 
 _THESIS_CYCLES = {"qt_blocki": 113, "qt_block": 153}  # figure 20, on HP-UX
 _STACK_SIZE = 512
@@ -78,9 +78,7 @@ class _Switch:
             raise _Enough
 
     def _state(self) -> dict[str, int]:
-        m = self.machine
-        state = {GENERAL_NAMES[n]: value for n, value in enumerate(m.gr)}
-        state |= {f"%fr{n}": value for n, value in enumerate(m.fr)} | {"%sr3": m.sr[3]}
+        state = _stepping.registers(self.machine)
         for name, stack in self._stacks.items():
             words = stack.memory.hex(" ", 4).split()
             state |= {f"{name}[{4 * n}]": int(word, 16) for n, word in enumerate(words)}
@@ -107,7 +105,7 @@ def _narrate(switch: _Switch, say: Callable[[str], None]) -> None:
             print("\nIn the helper, which runs on A's stack:")
             print(*(f"  {depth} {frame}" for depth, frame in enumerate(now.backtrace)), sep="\n")
             print()
-        changes = [f"{k} = {v:#x}" for k, v in then.state.items() if v != now.state[k]]
+        changes = _stepping.changes(now.state, then.state)
         effect = "(nullified)" if step.nullified else ", ".join(changes)
         place = f"{step.procedure}+{step.offset:#x}"
         say(f"{now.thread}  {place:15} {step.instruction:26} {effect}".rstrip())
@@ -125,48 +123,40 @@ def _print_costs() -> None:
                 print("|", " | ".join(map(str, [routine, abi, helper, *counts, thesis])), "|")
 
 
-def _wait_for_enter(line: str) -> None:
-    print(line, end="", flush=True)
-    if not (sys.stdin.readline() and sys.stdin.isatty()):
-        print()  # a terminal has echoed the newline
-
-
-def main(prog: str, arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog,
-        description="Steps through a QT_BLOCK on the simulated PA-RISC, and draws the port's stack "
-        "frames from the machine's memory.",
-    )
-    add = parser.add_argument
-    add("--abi", choices=["hpux", "linux"], default="hpux", help="default: hpux, as in the thesis")
-    mode = parser.add_mutually_exclusive_group().add_argument
-    mode("--step", action="store_true", help="wait for Enter after each instruction")
-    mode("--svg", metavar="FILE", type=Path, help="only write the frames to FILE, as a picture")
-    mode("--counts", action="store_true", help="only print what each kind of switch costs")
-    options = parser.parse_args(arguments)
-    if options.counts:
-        _print_costs()
-        return 0
-
-    switch = _Switch(options.abi, "qt_block", "label")
+def _tour(options: argparse.Namespace, draw: Callable[[list[Figure]], None]) -> None:
+    switch = _Switch(options.abi or "hpux", "qt_block", "label")
     figures = switch.frames + switch.new_frames()
     if options.svg:
-        try:
-            options.svg.write_text(_drawing.svg(figures), encoding="utf-8")
-        except OSError as error:
-            parser.error(f"cannot write {options.svg}: {error.strerror}")
-        return 0
-
+        draw(figures)
+        return
     print("Thread B calls qt_block to resume thread A. Each line shows the stack that sp is in, an")
     print("instruction, and what it changed. B[n] is the word n bytes into B's stack.\n")
-    try:
-        _narrate(switch, _wait_for_enter if options.step else print)
-    except KeyboardInterrupt:
-        print()
-        return 130
+    _narrate(switch, _stepping.wait_for_enter if options.step else print)
     cost = switch.cost
     print(f"\n{cost.instructions} instructions, {cost.loads} loads and {cost.stores} stores.")
     print("B is now parked, as figures 12 and 13 show. The other two are of new threads.")
     for figure in figures:
         print(f"\n{_drawing.text(figure)}")
+
+
+def main(prog: str, arguments: list[str]) -> int:
+    parser, options = _options.parse(prog, arguments)
+
+    def draw(figures: list[Figure]) -> None:
+        title = f"{'Stack' if options.file else 'QuickThreads stack'} frames on PA-RISC"
+        try:
+            options.svg.write_text(_drawing.svg(figures, title), encoding="utf-8")
+        except OSError as error:
+            parser.error(f"cannot write {options.svg}: {error.strerror}")
+
+    try:
+        if options.file is not None:
+            return _command.run(parser, options, draw)
+        if options.counts:
+            _print_costs()
+        else:
+            _tour(options, draw)
+    except KeyboardInterrupt:
+        print()
+        return 130
     return 0
