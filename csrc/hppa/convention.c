@@ -312,6 +312,7 @@ void qt_hppa_check_store_(qt_hppa_t *m, qt_hppa_region_t *region, uint32_t addre
     bool to_stack = region && region->kind == QT_HPPA_STACK_;
     bool near_stack = is_stack(m, address) || is_stack(m, address + QT_HPPA_GRANULE_) ||
                       is_stack(m, address - QT_HPPA_GRANULE_);
+    bool overflows = address - m->stack->base - m->stack->size < QT_HPPA_GRANULE_;
     if (region == m->stack)
         follow_argument_words(m, address, size);
     else if (to_stack && flags_at(m, m->fault_pc) & QT_HPPA_PREPARES_)
@@ -319,5 +320,7 @@ void qt_hppa_check_store_(qt_hppa_t *m, qt_hppa_region_t *region, uint32_t addre
     else if (base == HPPA_SP || (to_stack ? !m->shared_stacks : !region && near_stack))
         VIOLATION(m, "store outside the thread's stack (0x%08x to 0x%08x): 0x%08x%s",
                   m->stack->base, m->stack->base + m->stack->size, address,
-                  to_stack ? " is in another stack" : "");
+                  to_stack    ? " is in another stack"
+                  : overflows ? " is past its end: stack overflow"
+                              : "");
 }

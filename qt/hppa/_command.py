@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from qt.hppa import _figures, _options
 from qt.hppa._errors import AssemblyError, Frame, MachineError, ProgramExit, StepLimitError
@@ -75,9 +74,10 @@ class _Camera:
 
 
 def _load(parser: argparse.ArgumentParser, machine: Machine, name: str, entry: str) -> Program:
+    path, name = (0, "<stdin>") if name == "-" else (name, name)
     try:
-        source = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
-        program = machine.load(source, name)
+        with open(path, "rb", closefd=path != 0) as file:
+            program = machine.load(file.read(), name)
     except OSError as error:
         parser.exit(2, f"{parser.prog}: cannot read {name}: {error.strerror}\n")
     except AssemblyError as error:
@@ -93,7 +93,7 @@ def _load(parser: argparse.ArgumentParser, machine: Machine, name: str, entry: s
 def _report(error: MachineError) -> None:
     lines = f"{type(error).__name__}: {error}".splitlines()
     if isinstance(error, StepLimitError):
-        lines[0] = lines[0].replace("Machine.step_limit", "--step-limit")
+        lines[0] = lines[0].replace("Machine.step_limit", "--max-steps")
     origins = (frame.source.origin for frame in error.backtrace if frame.source)
     file, _, number = next(filter(None, origins), "").rpartition(":")
     if number.isdecimal() and os.path.isfile(file):
@@ -111,7 +111,7 @@ def run(
     with Machine(
         options.abi or "linux",
         check=not options.no_check,
-        step_limit=options.step_limit or _options.STEP_LIMIT,
+        step_limit=options.max_steps or _options.STEP_LIMIT,
         stack_size=STACK_SIZE,
     ) as machine:
         program = _load(parser, machine, options.file, entry)

@@ -2,11 +2,12 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
 
 from qt.hppa._processor import to_word
 
-STEP_LIMIT = 1_000_000_000
+STEP_LIMIT = 500_000_000
 _MOST_INTEGERS = 1000
 
 
@@ -47,7 +48,7 @@ def _parser(prog: str) -> argparse.ArgumentParser:
     add("--counts", action="store_true", help="only print what each kind of switch costs")
     add = parser.add_argument_group("for a file").add_argument
     add("--entry", metavar="NAME", help="the routine to run, whose result is shown; default: main")
-    add("--step-limit", metavar="N", type=_integer, help=f"default: {STEP_LIMIT:_}")
+    add("--max-steps", metavar="N", type=_integer, help=f"default: {STEP_LIMIT:_}")
     add("--no-check", action="store_true", help="do not check the calling convention")
     return parser
 
@@ -60,18 +61,20 @@ def _is_source(picture: Path, file: str | None) -> bool:
 
 def parse(prog: str, arguments: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
     parser = _parser(prog)
+    # argparse would take -0x10 for an option, but not with a space before it.
+    arguments = [f" {a}" if re.fullmatch(r"-0[xXoObB]\w+", a) else a for a in arguments]
     options = parser.parse_intermixed_args(arguments)
     if options.file is None:
-        if options.entry or options.no_check or options.step_limit is not None:
-            parser.error("--entry, --step-limit and --no-check need a FILE")
+        if options.entry or options.no_check or options.max_steps is not None:
+            parser.error("--entry, --max-steps and --no-check need a FILE")
         if options.step + options.counts + bool(options.svg) > 1:
             parser.error("without a FILE, give only one of --step, --svg and --counts")
     elif options.counts:
         parser.error("--counts is about the port, and takes no FILE")
     if options.svg and _is_source(options.svg, options.file):
         parser.error(f"--svg would overwrite {options.svg}; write FILE --svg PICTURE")
-    if options.step_limit is not None and options.step_limit < 1:
-        parser.error("--step-limit must be positive")
+    if options.max_steps is not None and options.max_steps < 1:
+        parser.error("--max-steps must be positive")
     if len(options.integers) > _MOST_INTEGERS:
         parser.error(f"a routine can be given {_MOST_INTEGERS} integers at most")
     return parser, options

@@ -63,7 +63,8 @@ class Segment:
 
     def claim(self, size: int) -> None:
         if not 0 <= size <= self._room - self._guard:
-            raise ValueError(f"there is no room for {size} bytes in this section")
+            left = max(self._room - self._guard, 0)
+            raise ValueError(f"there is no room for {size} bytes: the segment has {left} left")
         self._room -= size
 
     def _pad(self, size: int) -> None:

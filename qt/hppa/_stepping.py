@@ -9,7 +9,7 @@ from qt.hppa._syntax import GENERAL_NAMES
 
 def wait_for_enter(line: str) -> None:
     print(line, end="", flush=True)
-    if not (sys.stdin.readline() and sys.stdin.isatty()):
+    if not (sys.stdin and sys.stdin.readline() and sys.stdin.isatty()):
         print()  # a terminal has echoed the newline
 
 

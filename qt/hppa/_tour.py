@@ -159,4 +159,8 @@ def main(prog: str, arguments: list[str]) -> int:
     except KeyboardInterrupt:
         print()
         return 130
+    except BrokenPipeError:
+        raise  # it means that the reader has seen enough
+    except OSError as error:
+        parser.exit(_command.FAULT, f"{prog}: cannot write the output: {error.strerror}\n")
     return 0

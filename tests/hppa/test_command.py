@@ -41,7 +41,7 @@ def test_file_runs_in_a_process_of_its_own():
 def test_integers_are_the_arguments_and_the_result_is_the_status(run):
     assert run(SUM.replace("sum", "main"), "0x28", "0", "0", "0", "02") == (42, "", "")
     expected = 249, "", "sum: -7 (0xfffffff9)\n"
-    assert run(SUM, "-9", "0", "--entry", "sum", "0", "0", "2") == expected
+    assert run(SUM, "-0x9", "0", "--entry", "sum", "0", "0", "2") == expected
     assert run(f"main: ldi 256,%ret0 ! {RETURN}") == (0, "", "main: 256 (0x100)\n")
 
 
@@ -71,14 +71,15 @@ def test_fault_shows_the_source_line_and_the_backtrace(run):
     [
         (procedure("main", "bl abort,%rp ! nop", 64), [], 1, "own.s:7: bl abort,%rp"),
         (f"main: ldi 1,%r3 ! {RETURN}", [], 1, "r3 was clobbered"),
-        ("main: b,n main", ["--step-limit", "99"], 1, "--step-limit sets it"),
+        ("main: b,n main", ["--max-steps", "99"], 1, "--max-steps sets it"),
+        ("main: stwm %r3,4096(%sp) ! b,n main", [], 1, "stack overflow"),
         ("main: nop", [], 1, "ran off the end of main"),
         ("\nmain: oops", [], 2, "own.s: line 2: oops: not an instruction"),
         (SUM, [], 2, "no routine called main; give --entry one of sum"),
         (".data\nmain: .word 0", [], 2, "no routine called main"),
         (SUM, ["1.5"], 2, "'1.5' is not an integer"),
         (SUM, [str(2**32)], 2, "does not fit in 32 bits"),
-        (SUM, ["--step-limit", "0"], 2, "must be positive"),
+        (SUM, ["--max-steps", "0"], 2, "must be positive"),
         (SUM, ["--counts"], 2, "takes no FILE"),
         (SUM, ["--svg", "own.s"], 2, "would overwrite own.s"),
     ],
@@ -87,6 +88,15 @@ def test_failure_is_reported_and_is_not_0(run, source, arguments, status, messag
     result = run(source, *arguments)
     assert result[:2] == (status, "")
     assert message in result[2]
+
+
+def test_output_that_cannot_be_written_is_reported():
+    source = procedure("main", "bl putchar,%rp ! nop", 64)
+    with open("/dev/full", "wb") as full:
+        options = {"input": source, "text": True, "stdout": full, "stderr": subprocess.PIPE}
+        done = subprocess.run([sys.executable, "-m", "qt", "hppa", "-"], **options)
+    assert done.returncode != 0
+    assert "cannot write the output: No space left" in done.stderr
 
 
 def test_missing_file_is_reported(tmp_path, capsys):
