@@ -128,7 +128,7 @@ class _Preprocessor:
     def __init__(self, source: str, defined: Iterable[str]) -> None:
         self.conditions = Conditions()
         self._defines = dict.fromkeys(defined, "1")
-        self._has_endif = bool(re.search(r"^\s*#\s*endif\b", source, re.MULTILINE))
+        self._has_endif = bool(re.search(r"#[ \t]*endif\b", source))
 
     def substitute(self, text: str) -> str:
         text = text[: _LONGEST + 1]

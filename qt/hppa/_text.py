@@ -46,7 +46,7 @@ def plain_text(source: str | bytes) -> str:
     text = source if isinstance(source, str) else _decode(source)
     if re.search("\0[^\0]\0", text):
         raise AssemblyError("this looks like UTF-16 that was read as 8-bit text; load the bytes")
-    text = re.sub(r"\r+\n|\r|\u2028", "\n", text).removesuffix("\x1a")  # the end of a DOS file
+    text = re.sub(r"\r\r?\n|\r|\u2028", "\n", text).removesuffix("\x1a")  # the end of a DOS file
     return _LEADING_MARK.sub("", text)
 
 
