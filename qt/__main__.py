@@ -15,7 +15,7 @@ _COMMANDS: dict[str, tuple[str, str]] = {
     "gdb": ("qt._gdb", "run gdb, with commands that show parked threads and fibers"),
     "hppa": (
         "qt.hppa._tour",
-        "run an assembly file on a simulated PA-RISC, or step through a switch",
+        "run an assembly file, or a switch, on a simulated PA-RISC",
     ),
     "run": ("qt._run", "run a command with qt.greenlet in place of greenlet"),
 }
