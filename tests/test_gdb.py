@@ -111,7 +111,7 @@ def test_fibers(live, tmp_path):
     assert re.search(r"running +- +1024 KiB +<Fiber 'crasher'>", listing)
     found = by_heading(parked)
     assert found["<Fiber 'l\xe9ser'>, parked"][-2:] == ["fiber_main", "qt_start"]
-    assert "fiber_switch_method" in found["<Fiber 'main'>, parked"]
+    assert "fiber_resume_from" in found["<Fiber 'main'>, parked"]
     assert "qt_start" not in found["<Fiber 'main'>, parked"]
     assert found["<Fiber at ADDRESS>, new"] == []
 

@@ -1,4 +1,4 @@
-/* Stacks with guard pages, carved from arenas and recycled through a bounded pool.
+/* Stacks with guard pages, carved from arenas and recycled through a pool that follows demand.
  * Every function is safe across OS threads and fork. See docs/stacks.md. */
 #ifndef QT_STACK_H
 #define QT_STACK_H
@@ -75,20 +75,26 @@ size_t qt_stack_high_water(const qt_stack_t *stack);
 /* Zeroes the stack by returning its pages to the system. No thread may be on it. */
 void qt_stack_reset_high_water(qt_stack_t *stack);
 
-/* Unmaps every arena that has no stack in use. */
+/* Gives back every free stack, and unmaps the arenas that have none in use. */
 void qt_stack_release_idle(void);
+
+/* Gives back the free stacks that have not been needed for five to ten seconds. Freeing a stack
+ * does this too, so it is for an event loop that is idle. It is cheap when there is nothing to do.
+ */
+void qt_stack_age(void);
 
 typedef struct qt_stack_stats {
     size_t in_use;     /* stacks allocated and not freed */
     size_t pooled;     /* free stacks that keep their first pages */
-    size_t pool_limit; /* the bound on `pooled` */
+    size_t pool_limit; /* the bound on `pooled`, which follows demand */
     size_t arenas;     /* mappings that stacks are carved from */
     size_t mapped;     /* their address space, in bytes */
 } qt_stack_stats_t;
 
 qt_stack_stats_t qt_stack_stats(void);
 
-/* The size that 0 stands for: QUICKTHREADS_STACK_SIZE, or 8 MiB. */
+/* The size that 0 stands for: QUICKTHREADS_STACK_SIZE, or else 8 MiB, or less if the address space
+ * is limited. Then it falls as more stacks are in use. */
 size_t qt_stack_default_size(void);
 
 /* The best guard that the kernel has and QUICKTHREADS_GUARD allows. */

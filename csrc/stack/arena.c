@@ -2,15 +2,73 @@
 #include "stack/arena.h"
 
 #include "stack/guard.h"
+#include "stack/limits.h"
 
+#include <errno.h>
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
-/* One stack in use keeps the page tables of its whole arena, which is the reason for a limit. */
+/* One stack in use keeps the address space of its whole arena, which is the reason for limits. */
 #define MAX_SLOTS 128
 #define MAX_LENGTH (QT_STACK_MAX / 32)
+#define MAX_SHARE 64 /* an arena is at most this fraction of the address space */
+
+#ifndef SYS_mmap2
+#define SYS_mmap2 SYS_mmap
+#endif
+#ifndef MADV_FREE
+#define MADV_FREE 8
+#endif
+#ifndef MLOCK_ONFAULT
+#define MLOCK_ONFAULT 1
+#endif
+
+/* Mapping. A memory profiler counts all that goes through the C library's mmap as allocated, so we
+ * ask the kernel ourselves. A sanitizer has to see it. */
+
+extern void __tsan_init(void) __attribute__((weak)), __asan_init(void) __attribute__((weak));
+
+static int unmap(void *start, size_t length)
+{
+    return __tsan_init || __asan_init ? munmap(start, length)
+                                      : (int)syscall(SYS_munmap, start, length);
+}
+
+/* Reserves a range anywhere, or in place of what is at `start`. */
+static char *reserve(char *start, size_t length)
+{
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_STACK | (start ? MAP_FIXED : 0);
+    return __tsan_init || __asan_init
+               ? mmap(start, length, PROT_NONE, flags, -1, 0)
+               : (char *)syscall(SYS_mmap2, start, length, (long)PROT_NONE, (long)flags, -1L, 0L);
+}
+
+/* This is a step of its own, since after mlockall a writable mapping would be filled at once. */
+static bool make_usable(char *start, size_t length)
+{
+    if (madvise(start, (size_t)getpagesize(), MADV_DONTNEED) != 0 && errno == EINVAL &&
+        syscall(SYS_mlock2, start, length, (long)MLOCK_ONFAULT) != 0)
+        munlock(start, length);
+    /* A huge page would make a stack's first byte cost 2 MiB. Kernels without them refuse. */
+    (void)madvise(start, length, MADV_NOHUGEPAGE);
+    return mprotect(start, length, PROT_READ | PROT_WRITE) == 0;
+}
+
+static char *map(size_t length)
+{
+    char *start = reserve(NULL, length);
+    if (start != MAP_FAILED && make_usable(start, length))
+        return start;
+    if (start != MAP_FAILED)
+        unmap(start, length);
+    return NULL;
+}
+
+/* Arenas. */
 
 /* Signal handlers walk this list without the lock, so an arena that leaves it waits for them. */
 static qt_arena_t *_Atomic qt_arenas_;
@@ -47,26 +105,23 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape)
     size_t count = shape->slots + 1; /* the shape's total doubles */
     if (count > MAX_SLOTS)
         count = MAX_SLOTS;
-    if (count > MAX_LENGTH / stride)
-        count = MAX_LENGTH / stride + 1;
+    size_t most = qt_address_space_() / MAX_SHARE;
+    most = most < MAX_LENGTH ? most : MAX_LENGTH;
+    if (count > most / stride)
+        count = most / stride + 1;
 
     char *start;
-    while ((start = mmap(NULL, count * stride, PROT_READ | PROT_WRITE,
-                         MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_STACK, -1, 0)) ==
-           MAP_FAILED)
+    while (!(start = map(count * stride)))
         if ((count /= 2) == 0)
             return NULL;
 
     qt_arena_t *arena = calloc(1, sizeof *arena + count * sizeof *arena->slots);
     if (!arena) {
-        munmap(start, count * stride);
+        unmap(start, count * stride);
         return NULL;
     }
-    /* A huge page would make a stack's first byte cost 2 MiB. Kernels without them refuse. */
-    (void)madvise(start, count * stride, MADV_NOHUGEPAGE);
-
     *arena = (qt_arena_t){.shape = shape, .start = start, .length = count * stride, .count = count};
-    qt_list_init(&arena->idle);
+    qt_list_init(&arena->leaving);
     for (size_t i = 0; i < count; i++) {
         qt_slot_t *slot = &arena->slots[i];
 #ifdef QT_GROW_DOWN
@@ -83,21 +138,33 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape)
     return arena;
 }
 
-void qt_arena_unmap_(qt_arena_t *arena)
+static size_t stride_of(const qt_arena_t *arena)
+{
+    return arena->length / arena->count;
+}
+
+static char *start_of(const qt_slot_t *slot)
+{
+    return slot->arena->start + (size_t)(slot - slot->arena->slots) * stride_of(slot->arena);
+}
+
+static void unmap_arena(qt_arena_t *arena)
 {
     delist(arena);
     for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
         qt_list_remove(&slot->link);
-        if (slot->state != QT_SLOT_UNGUARDED)
+        if (slot->state != QT_SLOT_COLD)
             qt_guard_forget_(slot->stack.guard);
     }
     arena->shape->slots -= arena->count;
     /* At the limit on mappings the kernel cannot split one. The memory can still go back. */
-    if (munmap(arena->start, arena->length) != 0)
+    if (unmap(arena->start, arena->length) != 0)
         (void)madvise(arena->start, arena->length, MADV_DONTNEED);
     free(arena);
 }
+
+/* Slots. */
 
 static char *guard_start(const qt_slot_t *slot)
 {
@@ -121,7 +188,7 @@ qt_slot_t *qt_slot_guarded_at_(const void *address)
         size_t offset = (uintptr_t)address - (uintptr_t)arena->start;
         if (offset >= arena->length)
             continue;
-        qt_slot_t *slot = &arena->slots[offset / (arena->length / arena->count)];
+        qt_slot_t *slot = &arena->slots[offset / stride_of(arena)];
         if (slot->state == QT_SLOT_IN_USE &&
             (uintptr_t)address - (uintptr_t)guard_start(slot) < arena->shape->guard)
             found = slot;
@@ -134,11 +201,62 @@ qt_slot_t *qt_slot_guarded_at_(const void *address)
 void qt_slot_drop_pages_(qt_slot_t *slot)
 {
     qt_arena_t *arena = slot->arena;
-    size_t stride = arena->length / arena->count;
     slot->reused = false;
-    if (madvise(arena->start + (size_t)(slot - arena->slots) * stride, stride, MADV_DONTNEED) == 0)
+    if (madvise(start_of(slot), stride_of(arena), MADV_DONTNEED) == 0)
         return;
     qt_stack_reset_high_water(&slot->stack);
     if (qt_stack_overflowed(&slot->stack))
         memset(guard_start(slot), 0, arena->shape->guard);
+}
+
+/* Only a new mapping takes the page tables with it, which are half of what a large stack costs. */
+static void make_cold(qt_slot_t *first, size_t count)
+{
+    qt_arena_t *arena = first->arena;
+    size_t length = count * stride_of(arena);
+    bool replaced = reserve(start_of(first), length) != MAP_FAILED;
+    bool usable = !replaced || make_usable(start_of(first), length);
+    for (qt_slot_t *slot = first; slot < first + count; slot++) {
+        if (slot->state == QT_SLOT_COLD) {
+            qt_list_remove(&slot->link);
+        } else {
+            if (!replaced)
+                qt_slot_drop_pages_(slot);
+            qt_guard_forget_(slot->stack.guard);
+        }
+        slot->state = QT_SLOT_COLD;
+        slot->reused = false;
+        if (usable)
+            qt_list_push_back(&arena->shape->cold, &slot->link);
+    }
+}
+
+void qt_arena_release_(qt_arena_t *arena)
+{
+    if (arena->kept == 0) {
+        unmap_arena(arena);
+        return;
+    }
+    /* A run takes in cold neighbours, since a guard shares a page table with the slot before it. */
+    for (size_t first = 0, end; first < arena->count; first = end + 1) {
+        bool leaving = false;
+        for (end = first; end < arena->count && (arena->slots[end].state == QT_SLOT_COLD ||
+                                                 arena->slots[end].state == QT_SLOT_LEAVING);
+             end++)
+            leaving |= arena->slots[end].state == QT_SLOT_LEAVING;
+        if (leaving)
+            make_cold(&arena->slots[first], end - first);
+    }
+}
+
+void qt_slot_lend_(qt_slot_t *slot, size_t depth)
+{
+    const qt_shape_t *shape = slot->arena->shape;
+    depth = depth < shape->size ? depth : shape->size;
+#ifdef QT_GROW_DOWN
+    char *start = (char *)slot->stack.base + shape->size - depth;
+#else
+    char *start = (char *)slot->stack.base - shape->annex;
+#endif
+    (void)madvise(start, depth + shape->annex, MADV_FREE);
 }

@@ -24,13 +24,21 @@ typedef struct qt_shape {
     qt_link_t link; /* among all shapes */
 } qt_shape_t;
 
-typedef enum { QT_SLOT_UNGUARDED, QT_SLOT_COLD, QT_SLOT_WARM, QT_SLOT_IN_USE } qt_slot_state_t;
+typedef enum {
+    QT_SLOT_COLD, /* it has no pages, page tables or guard */
+    QT_SLOT_IN_USE,
+    QT_SLOT_WARM,    /* it is free, and has kept them */
+    QT_SLOT_LENT,    /* the same, but the kernel may take the pages */
+    QT_SLOT_LEAVING, /* it is on no list, and will be made cold along with its neighbours */
+} qt_slot_state_t;
 
 typedef struct qt_slot {
     qt_stack_t stack; /* first, so that the public pointer converts */
     struct qt_arena *arena;
     qt_link_t link; /* while free: in the shape's warm or cold list */
+    qt_link_t age;  /* while warm or lent: among all such slots, the latest first */
     qt_slot_state_t state;
+    bool shallow;                       /* its last user was seen to stay in the first 4 KiB */
     bool reused;                        /* it has the pages of an earlier user */
     const struct qt_reporter *reporter; /* see overflow.h; null for a C thread */
 } qt_slot_t;
@@ -40,8 +48,8 @@ typedef struct qt_arena {
     char *start;
     size_t length;
     size_t count;                   /* of slots */
-    size_t in_use;                  /* of those */
-    qt_link_t idle;                 /* while no slot is in use: among the idle arenas */
+    size_t kept;                    /* of those: how many are in use, warm or lent */
+    qt_link_t leaving;              /* while any slot is: among such arenas */
     struct qt_arena *_Atomic next;  /* among all arenas, for signal handlers and debuggers */
     struct qt_arena *_Atomic *back; /* what points here */
     qt_slot_t slots[];
@@ -50,17 +58,20 @@ typedef struct qt_arena {
 /* Maps an arena and adds its slots to the shape's cold list. Null if not even one slot fits. */
 qt_arena_t *qt_arena_map_(qt_shape_t *shape);
 
-/* Takes the slots off their lists and unmaps the arena. None may be in use. */
-void qt_arena_unmap_(qt_arena_t *arena);
-
 /* The slot in use whose guard holds `address`, or null. Needs no lock, and is async-signal-safe. */
 qt_slot_t *qt_slot_guarded_at_(const void *address);
 
 /* For the child of a fork, where no other thread is in qt_slot_guarded_at_ any more. */
 void qt_arena_forked_(void);
 
-/* Gives a QT_SLOT_UNGUARDED slot its guard. False if the kernel is out of memory. */
+/* Gives a cold slot its guard. False if the kernel is out of memory. */
 bool qt_slot_guard_(qt_slot_t *slot);
+
+/* Makes the arena's leaving slots cold, or unmaps it if none is kept. */
+void qt_arena_release_(qt_arena_t *arena);
+
+/* Lets the kernel take the pages of a free slot when it wants to, as far as `depth`. */
+void qt_slot_lend_(qt_slot_t *slot, size_t depth);
 
 /* Returns all of a slot's pages to the system. Needs no lock. */
 void qt_slot_drop_pages_(qt_slot_t *slot);

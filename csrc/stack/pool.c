@@ -1,7 +1,19 @@
-/* Hands out stacks, and keeps a bounded number of freed ones ready for reuse. */
+/* Hands out stacks, and keeps as many freed ones as the program is likely to ask for again.
+ *
+ * A new stack costs a guard, a page table and a page fault, so a crowd that comes and goes should
+ * find its stacks waiting. But a process that has gone idle makes no call in which to give any
+ * back, and we start no thread to do it. So:
+ *
+ *   - Beyond BASE_LIMIT, the pool grows only when it has to replace stacks that it has just given
+ *     back. After a single spike it keeps no more than that.
+ *   - The pages of all but the latest BASE_LIMIT are lent: the kernel may take them.
+ *   - Stacks that nobody has needed for a whole PERIOD go back, with their page tables.
+ *
+ * Whatever goes back does so in batches, with one system call for each run of neighbours. */
 #define _GNU_SOURCE
 #include "stack/arena.h"
 #include "stack/guard.h"
+#include "stack/limits.h"
 #include "stack/settings.h"
 #include "stack/usage.h"
 
@@ -9,11 +21,17 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
-/* Bounds both the warm slots, which hold pages, and the slots of idle arenas, which hold page
- * tables. */
-#define POOL_LIMIT 1024
+enum { BASE_LIMIT = 1024, BATCH = 128, PERIOD = 5 /* seconds */, FEW = 16 };
+
+/* Free stacks take at most this fraction of the address space, and each size that the default
+ * passes through as much again. */
+#define SHARE 8
+#define USUAL_SIZE ((size_t)8 << 20)
+#define LEAST_DEFAULT ((size_t)256 << 10)
+#define MOST_DEFAULT (QT_STACK_MAX / 64)
 
 /* A pooled stack keeps this much. Signs of use just past it mean that the stack went deep. */
 #define SHALLOW (64 << 10)
@@ -23,9 +41,16 @@
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static qt_link_t shapes = QT_LIST_INIT(shapes);
-static qt_link_t idle_arenas = QT_LIST_INIT(idle_arenas); /* the longest idle first */
-static size_t idle_slots;
-static qt_stack_stats_t stats = {.pool_limit = POOL_LIMIT};
+static qt_link_t warm = QT_LIST_INIT(warm), lent = QT_LIST_INIT(lent); /* the latest first */
+static qt_link_t leaving = QT_LIST_INIT(leaving);                      /* arenas */
+static qt_stack_stats_t stats = {.pool_limit = BASE_LIMIT};            /* but for in_use */
+static atomic_size_t in_use;                                           /* written under the lock */
+static size_t warm_count;    /* the rest of stats.pooled are lent */
+static size_t pooled_bytes;  /* of address space */
+static size_t regrets;       /* stacks given back for want of room, in this period or the last */
+static size_t old_regrets;   /* those of the last */
+static size_t fewest_pooled; /* in this period */
+static time_t period_end;
 static size_t page_size; /* 0 until set_up, and for good if a setting is bad */
 
 static void lock_pool(void)
@@ -83,40 +108,117 @@ static void free_shape_if_empty(qt_shape_t *shape)
     }
 }
 
-static void enter_idle(qt_arena_t *arena)
+static size_t count_in_use(void)
 {
-    qt_list_push_back(&idle_arenas, &arena->idle);
-    idle_slots += arena->count;
+    return atomic_load_explicit(&in_use, memory_order_relaxed);
 }
 
-static void leave_idle(qt_arena_t *arena)
+size_t qt_stack_fitting_size_(size_t wanted)
 {
-    qt_list_remove(&arena->idle);
-    idle_slots -= arena->count;
+    size_t size = qt_settings_()->stack_size;
+    if (size)
+        return size;
+    size = wanted < USUAL_SIZE ? USUAL_SIZE : wanted < MOST_DEFAULT ? wanted : MOST_DEFAULT;
+    /* The first BATCH stacks have one share. Each time that their number doubles, sizes halve. */
+    size_t most = qt_address_space_() / SHARE / BATCH;
+    for (size_t crowd = count_in_use() / BATCH; crowd; crowd /= 2)
+        most /= 2;
+    if (size <= most)
+        return size;
+    for (size = LEAST_DEFAULT; 2 * size <= most;)
+        size *= 2;
+    return size;
 }
 
-static void unmap_longest_idle(void)
+size_t qt_stack_default_size(void)
 {
-    qt_arena_t *arena = QT_CONTAINER(idle_arenas.next, qt_arena_t, idle);
+    return qt_stack_fitting_size_(0);
+}
+
+/* Giving back. */
+
+static size_t bytes_of(const qt_shape_t *shape)
+{
+    return shape->guard + shape->size + shape->annex;
+}
+
+static void leave_pool(qt_slot_t *slot)
+{
+    qt_list_remove(&slot->link);
+    qt_list_remove(&slot->age);
+    warm_count -= slot->state == QT_SLOT_WARM;
+    pooled_bytes -= bytes_of(slot->arena->shape);
+    if (--stats.pooled < fewest_pooled)
+        fewest_pooled = stats.pooled;
+}
+
+static void release_arena(qt_arena_t *arena)
+{
     qt_shape_t *shape = arena->shape;
-    for (size_t i = 0; i < arena->count; i++)
-        stats.pooled -= arena->slots[i].state == QT_SLOT_WARM;
-    stats.arenas--;
-    stats.mapped -= arena->length;
-    leave_idle(arena);
-    qt_arena_unmap_(arena);
+    qt_list_remove(&arena->leaving);
+    if (arena->kept == 0) {
+        stats.arenas--;
+        stats.mapped -= arena->length;
+    }
+    qt_arena_release_(arena);
     free_shape_if_empty(shape);
 }
 
-static void unmap_all_idle(void)
+static void release_oldest(size_t count)
 {
-    while (idle_slots)
-        unmap_longest_idle();
+    for (; count && stats.pooled; count--) {
+        qt_slot_t *slot =
+            QT_CONTAINER(qt_list_empty(&lent) ? warm.prev : lent.prev, qt_slot_t, age);
+        leave_pool(slot);
+        slot->state = QT_SLOT_LEAVING;
+        slot->arena->kept--;
+        if (qt_list_empty(&slot->arena->leaving))
+            qt_list_push_back(&leaving, &slot->arena->leaving);
+    }
+    while (!qt_list_empty(&leaving))
+        release_arena(QT_CONTAINER(leaving.next, qt_arena_t, leaving));
 }
+
+static void lend_oldest(void)
+{
+    qt_slot_t *slot = QT_CONTAINER(warm.prev, qt_slot_t, age);
+    qt_list_remove(&slot->age);
+    qt_list_push_front(&lent, &slot->age);
+    slot->state = QT_SLOT_LENT;
+    warm_count--;
+    qt_slot_lend_(slot, whole_pages(SHALLOW + TRIPWIRE));
+}
+
+static void age(void)
+{
+    struct timespec now;
+    if (clock_gettime(CLOCK_MONOTONIC_COARSE, &now) != 0 || now.tv_sec < period_end)
+        return;
+    /* After a long silence, all have gone unused for a period. */
+    bool silent = now.tv_sec >= period_end + PERIOD && period_end;
+    size_t unneeded = silent ? stats.pooled : fewest_pooled;
+    unneeded -= unneeded < FEW ? unneeded : FEW;
+    release_oldest(unneeded);
+    size_t growth = stats.pool_limit - BASE_LIMIT;
+    stats.pool_limit -= unneeded < growth ? unneeded : growth;
+    old_regrets = regrets = silent || regrets < old_regrets ? 0 : regrets - old_regrets;
+    fewest_pooled = stats.pooled;
+    period_end = now.tv_sec + PERIOD;
+}
+
+void qt_stack_age(void)
+{
+    lock_pool();
+    age();
+    unlock_pool();
+}
+
+/* Allocating. */
 
 static qt_slot_t *cold_slot(qt_shape_t *shape)
 {
     if (qt_list_empty(&shape->cold)) {
+        qt_limits_read_();
         qt_arena_t *arena = qt_arena_map_(shape);
         if (!arena) {
             free_shape_if_empty(shape);
@@ -124,29 +226,36 @@ static qt_slot_t *cold_slot(qt_shape_t *shape)
         }
         stats.arenas++;
         stats.mapped += arena->length;
-        enter_idle(arena);
     }
     qt_slot_t *slot = QT_CONTAINER(shape->cold.next, qt_slot_t, link);
-    return slot->state == QT_SLOT_COLD || qt_slot_guard_(slot) ? slot : NULL;
+    if (!qt_slot_guard_(slot)) {
+        if (slot->arena->kept == 0)
+            release_arena(slot->arena);
+        return NULL;
+    }
+    qt_list_remove(&slot->link);
+    slot->arena->kept++;
+    if (regrets) {
+        regrets--;
+        stats.pool_limit++;
+    }
+    return slot;
 }
 
 static qt_slot_t *take_slot(size_t size, size_t annex)
 {
+    if (regrets)
+        age();
     qt_shape_t *shape = find_shape(size, annex);
     qt_slot_t *slot;
     if (!shape)
         return NULL;
-    if (!qt_list_empty(&shape->warm)) {
-        slot = QT_CONTAINER(shape->warm.next, qt_slot_t, link);
-        stats.pooled--;
-    } else if (!(slot = cold_slot(shape))) {
+    if (!qt_list_empty(&shape->warm))
+        leave_pool(slot = QT_CONTAINER(shape->warm.next, qt_slot_t, link));
+    else if (!(slot = cold_slot(shape)))
         return NULL;
-    }
-    qt_list_remove(&slot->link);
     slot->state = QT_SLOT_IN_USE;
-    stats.in_use++;
-    if (slot->arena->in_use++ == 0)
-        leave_idle(slot->arena);
+    atomic_store_explicit(&in_use, count_in_use() + 1, memory_order_relaxed);
     return slot;
 }
 
@@ -164,9 +273,9 @@ qt_stack_t *qt_stack_alloc_annexed(size_t size, size_t annex)
     annex = whole_pages(annex);
     lock_pool();
     qt_slot_t *slot = take_slot(size, annex);
-    if (!slot && idle_slots) {
-        /* Idle arenas of other shapes may be holding the address space that this one needs. */
-        unmap_all_idle();
+    if (!slot && stats.pooled) {
+        /* Free stacks of other shapes may be holding the address space that this one needs. */
+        release_oldest(stats.pooled);
         slot = take_slot(size, annex);
     }
     unlock_pool();
@@ -174,7 +283,7 @@ qt_stack_t *qt_stack_alloc_annexed(size_t size, size_t annex)
         errno = ENOMEM;
         return NULL;
     }
-    if (slot->reused)
+    if (slot->reused && !slot->shallow)
         qt_stack_wipe_(&slot->stack);
     return &slot->stack;
 }
@@ -213,26 +322,25 @@ void qt_stack_free(qt_stack_t *stack)
     qt_forget_frames_(stack->base, stack->size);
     if (stack->guard == QT_GUARD_CANARY && qt_stack_overflowed(stack))
         qt_slot_drop_pages_(slot);
-    qt_stack_trim(stack);
+    if (!(slot->shallow = qt_stack_stayed_shallow_(stack)))
+        qt_stack_trim(stack);
 
     lock_pool();
-    if (stats.pooled == POOL_LIMIT && idle_slots)
-        unmap_longest_idle();
-    if (stats.pooled < POOL_LIMIT) {
-        slot->state = QT_SLOT_WARM;
-        qt_list_push_front(&arena->shape->warm, &slot->link);
-        stats.pooled++;
-    } else {
-        qt_slot_drop_pages_(slot);
-        slot->state = QT_SLOT_COLD;
-        qt_list_push_front(&arena->shape->cold, &slot->link);
+    if (stats.pooled > FEW)
+        age();
+    if (stats.pooled >= stats.pool_limit || pooled_bytes > qt_address_space_() / SHARE) {
+        regrets += stats.pooled >= stats.pool_limit ? BATCH : 0;
+        release_oldest(BATCH);
     }
-    stats.in_use--;
-    if (--arena->in_use == 0) {
-        enter_idle(arena);
-        while (idle_slots > POOL_LIMIT)
-            unmap_longest_idle();
-    }
+    if (warm_count == BASE_LIMIT)
+        lend_oldest();
+    slot->state = QT_SLOT_WARM;
+    qt_list_push_front(&arena->shape->warm, &slot->link);
+    qt_list_push_front(&warm, &slot->age);
+    warm_count++;
+    stats.pooled++;
+    pooled_bytes += bytes_of(arena->shape);
+    atomic_store_explicit(&in_use, count_in_use() - 1, memory_order_relaxed);
     unlock_pool();
 }
 
@@ -251,7 +359,9 @@ qt_t *qt_stack_sp(const qt_stack_t *stack)
 void qt_stack_release_idle(void)
 {
     lock_pool();
-    unmap_all_idle();
+    release_oldest(stats.pooled);
+    regrets = 0;
+    stats.pool_limit = BASE_LIMIT;
     unlock_pool();
 }
 
@@ -259,6 +369,7 @@ qt_stack_stats_t qt_stack_stats(void)
 {
     lock_pool();
     qt_stack_stats_t copy = stats;
+    copy.in_use = count_in_use();
     unlock_pool();
     return copy;
 }

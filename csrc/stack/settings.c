@@ -8,7 +8,7 @@
 #include <string.h>
 #include <strings.h>
 
-static qt_settings_t settings = {.stack_size = 8 << 20, .guard = QT_GUARD_MADVISE};
+static qt_settings_t settings = {.guard = QT_GUARD_MADVISE};
 static char error[256];
 
 /* The position of `text` among the null-terminated `words`, or -1. */
@@ -103,9 +103,4 @@ const char *qt_settings_error(void)
 int qt_settings_check(void)
 {
     return qt_settings_()->check;
-}
-
-size_t qt_stack_default_size(void)
-{
-    return qt_settings_()->stack_size;
 }

@@ -168,6 +168,7 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
         pass.ts = PyThreadState_Get();
         pass.fiber = home ? home->current : NULL;
         pass.in_allocation = interp_pass_is_in_allocation();
+        qt_stack_age();
         if (number_in(info, "generation") == 2) {
             homes_sweep();
             if (fiber_hooks.tidy)

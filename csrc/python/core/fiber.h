@@ -8,6 +8,7 @@
  *   collector.c     finding the parked fibers that only garbage refers to
  *   switch.h, .c    the switch, and a fiber's own stack from start to end
  *   home.c          what the fibers of one OS thread share
+ *   locals.h, .c    the thread-local words of libraries that follow a fiber
  *   fiber.c         the qt.Fiber type
  *   stack.c, seal.c, report.c, thread_stack.c   the memory that fibers run on
  *
@@ -54,7 +55,7 @@ enum {
     CARE_CANARY = 1 << 0,    /* its stack has no guard page */
     CARE_UNTRUSTED = 1 << 1, /* its stack is a buffer that Python code can write to */
     CARE_SEALED = 1 << 2,    /* `seal` is the checksum of its parked stack */
-    CARE_UNSEEN = 1 << 3,    /* it is to get its `contents` when it first parks */
+    CARE_FRESH = 1 << 3,     /* it has started, and has yet to park */
     CARE_WATCHED = 1 << 4,   /* fiber_hooks.unwatch is due when it is resumed or ends */
     CARE_UNUSUAL = 1 << 5,   /* it left with more state than a switch usually saves */
 
@@ -65,6 +66,7 @@ enum {
     CARE_TRACED = 1 << 10,  /* fiber_hooks.trace is due after each switch */
     CARE_TRACING = 1 << 11, /* the main fiber's `tracing` is not 0 */
     CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
+    CARE_LOCALS = 1 << 13,  /* some thread-local words are not in `words`; see locals.h */
 };
 
 typedef struct {
@@ -95,6 +97,7 @@ struct Fiber {
     fiber_state_t state;
     uint8_t care; /* CARE_* */
     uint32_t seal;
+    uintptr_t top; /* of its C stack, once it has started */
     interp_fiber_t interp;
     cxx_exceptions_t cxx; /* with CARE_UNUSUAL */
     int tracing;          /* how deep in trace functions it was left; see `shares_tracing` */
@@ -138,6 +141,11 @@ struct Home {
     PyThreadState *ts;
     cxx_exceptions_t *cxx; /* the thread's */
     PyObject *sent;        /* the value in flight, for a new fiber, whose first frame takes none */
+    uintptr_t *const *words; /* the thread-local words to look at, ending in null; see locals.h */
+    uintptr_t generation;    /* that they are of */
+    struct locals *locals;
+    uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */
+    size_t stack_size; /* what its fibers are to match, if that is more than the default */
 
     Fiber *main; /* a reference */
     qt_link_t fibers;

@@ -1,10 +1,13 @@
 /* Each OS thread's record of its fibers, from first use to the thread's end. */
 #include "python/core/fiber.h"
 
+#include "python/core/locals.h"
 #include "python/core/seal.h"
 
 #include <dlfcn.h>
 #include <pthread.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
 
 /* A `finally` block or a finalizer may park again, start more fibers, or set more locals. */
 enum { ROUNDS = 16 };
@@ -73,6 +76,7 @@ static void close_home(Home *home)
     home_end_fibers(home, frames_are_ours);
     if (home->arrivals)
         fiber_hooks.close(home, id);
+    locals_reset(home);
     Py_CLEAR(home->tracer);
     fiber_replace(&home->current, NULL);
     Py_CLEAR(home->main);
@@ -156,6 +160,30 @@ static int watch_interpreter_exit(void)
 
 /* Opening. */
 
+static void find_stack(Home *home)
+{
+    pthread_attr_t attributes;
+    void *low;
+    size_t size;
+    if (pthread_getattr_np(pthread_self(), &attributes) != 0)
+        return;
+    if (pthread_attr_getstack(&attributes, &low, &size) == 0) {
+        home->stack_low = (uintptr_t)low;
+        home->stack_high = (uintptr_t)low + size;
+    }
+    pthread_attr_destroy(&attributes);
+}
+
+/* With no limit, the first thread's stack reaches as far as the next mapping. */
+static size_t thread_stack_size(const Home *home)
+{
+    struct rlimit limit;
+    if (syscall(SYS_gettid) == getpid() && getrlimit(RLIMIT_STACK, &limit) == 0 &&
+        limit.rlim_cur == RLIM_INFINITY)
+        return (size_t)256 << 20;
+    return home->stack_high - home->stack_low;
+}
+
 static Home *open_home(PyThreadState *ts)
 {
     static cxx_exceptions_t no_cxx;
@@ -169,6 +197,9 @@ static Home *open_home(PyThreadState *ts)
     home->forks = forks;
     home->cxx = get_cxx_exceptions ? get_cxx_exceptions() : &no_cxx;
     home->care = seal_checking() ? CARE_CHECKING : 0;
+    find_stack(home);
+    home->stack_size = thread_stack_size(home);
+    locals_reset(home);
     qt_list_init(&home->fibers);
     if (!(home->main = fiber_new_main(home))) {
         PyMem_RawFree(home);

@@ -47,7 +47,7 @@ void fiber_init(Fiber *fiber, Home *home, const fiber_kind_t *kind)
 void fiber_start(Fiber *fiber)
 {
     fiber->state = FIBER_LIVE;
-    fiber->care |= fiber->kind->collectable ? CARE_UNSEEN : 0;
+    fiber->care |= CARE_FRESH;
 }
 
 static void free_memory(Fiber *fiber)

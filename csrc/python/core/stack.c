@@ -5,6 +5,7 @@
 #include "python/core/calls.h"
 #include "python/core/report.h"
 #include "stack/arena.h"
+#include "stack/limits.h"
 #include "stack/usage.h"
 
 #include <search.h>
@@ -32,17 +33,38 @@ int stack_size_from(PyObject *object, size_t least, size_t *size)
     return 0;
 }
 
-qt_stack_t *stack_allocate(size_t size)
+static qt_stack_t *try_allocate(size_t size)
 {
     qt_stack_t *memory = qt_stack_alloc_annexed(size, STACK_ANNEX);
     if (memory)
         ((qt_slot_t *)memory)->reporter = &fiber_reporter;
-    else
-        PyErr_Format(PyExc_MemoryError,
-                     "no memory or address space for a stack of %zu KiB (%zu in use); lower "
-                     "stack_size or QUICKTHREADS_STACK_SIZE, or raise `ulimit -v`",
-                     (size ? size : qt_stack_default_size()) >> 10, qt_stack_stats().in_use);
     return memory;
+}
+
+qt_stack_t *stack_allocate(size_t size)
+{
+    qt_stack_t *memory = try_allocate(size);
+    if (memory)
+        return memory;
+    size = size ? size : qt_stack_default_size();
+    PyErr_Format(PyExc_MemoryError,
+                 "no memory or address space for a stack of %zu KiB (%zu in use): %s; raise that, "
+                 "or lower stack_size or QUICKTHREADS_STACK_SIZE",
+                 size >> 10, qt_stack_stats().in_use, qt_limit_hit_(size + STACK_ANNEX));
+    return NULL;
+}
+
+static size_t size_for(const Fiber *fiber)
+{
+    size_t size = fiber->stack_size;
+    return interp_stack_size(size ? size : qt_stack_fitting_size_(fiber->home->stack_size));
+}
+
+/* A failure may show a limit that is new, and to which the default then adapts. */
+qt_stack_t *stack_for_fiber(const Fiber *fiber)
+{
+    qt_stack_t *memory = try_allocate(size_for(fiber));
+    return memory ? memory : stack_allocate(size_for(fiber));
 }
 
 int stack_warn(void)

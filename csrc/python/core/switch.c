@@ -35,13 +35,32 @@ static inline void leave(Home *home, Fiber *self)
         save_unusual(home, self);
 }
 
+/* The words wait on the fiber's own stack. */
+static __attribute__((noinline)) void *block_with_locals(Home *home, qt_helper_t *helper,
+                                                         void *argument, qt_t *sp)
+{
+    uintptr_t low = (uintptr_t)__builtin_frame_address(0);
+    size_t count = locals_take(home, low, NULL);
+    local_t taken[count + 1];
+    if (count)
+        count = locals_take(home, low, taken);
+    uintptr_t generation = locals_generation();
+    void *sent = QT_BLOCK(helper, home->current, argument, sp);
+    locals_put_back(taken, count, generation);
+    return sent;
+}
+
 FAST_PATH PyObject *park(Home *home, interp_call_t call, qt_helper_t *helper, void *argument,
                          qt_t *sp)
 {
     Fiber *self = home->current;
+    if (unlikely(self->care & CARE_FRESH)) /* for the libraries that the generation does not show */
+        locals_refresh(home);
     leave(home, self);
     self->interp.call = call;
     interp_save(home->ts, &self->interp);
+    if (unlikely(home->care & CARE_LOCALS || locals_may_be_owned(home)))
+        return fiber_land_with_care(self, block_with_locals(home, helper, argument, sp));
     return fiber_land_with_care(self, QT_BLOCK(helper, self, argument, sp));
 }
 
@@ -82,10 +101,9 @@ static inline void settle(Fiber *fiber)
     if (unlikely((fiber->home->care | fiber->care) & (CARE_CHECKING | CARE_UNTRUSTED)) &&
         fiber->kind)
         seal_set(fiber);
-    if (unlikely(fiber->care & CARE_UNSEEN)) {
-        fiber->care &= ~CARE_UNSEEN;
+    if (unlikely(fiber->care & CARE_FRESH) && fiber->kind->collectable)
         collector_show(fiber);
-    }
+    fiber->care &= ~CARE_FRESH;
     if (unlikely(fiber->care & CARE_UNUSUAL))
         interp_hold_executor(&fiber->interp);
 }
@@ -272,8 +290,7 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
 int fiber_prepare(Fiber *fiber)
 {
     if (!fiber->stack && !fiber->storage) {
-        size_t size = fiber->stack_size ? fiber->stack_size : qt_stack_default_size();
-        if (!(fiber->stack = stack_allocate(interp_stack_size(size))))
+        if (!(fiber->stack = stack_for_fiber(fiber)))
             return -1;
     }
     stack_span_t span = stack_span(fiber);
@@ -286,6 +303,7 @@ int fiber_prepare(Fiber *fiber)
         return -1;
     }
     fiber_enlist(fiber);
+    fiber->top = (uintptr_t)span.top;
     fiber->sp = QT_ARGS(QT_SP(span.base, span.top - span.base), fiber, NULL, NULL, fiber_main);
     if (!fiber->stack)
         fiber->care |= CARE_UNTRUSTED;

@@ -5,7 +5,7 @@
 #ifndef QT_PYTHON_SWITCH_H
 #define QT_PYTHON_SWITCH_H
 
-#include "python/core/fiber.h"
+#include "python/core/locals.h"
 
 #define FAST_PATH static inline __attribute__((always_inline))
 
@@ -17,7 +17,7 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
     uintptr_t care = target->state | target->care | home->care | home->current->care;
     return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
-           likely(!interp_monitoring_changed());
+           likely(!interp_monitoring_changed()) && likely(!locals_may_be_owned(home));
 }
 
 FAST_PATH bool fiber_is_plain_switch(const Fiber *target)

@@ -3,8 +3,6 @@
 #include "python/core/calls.h"
 #include "python/core/fiber.h"
 
-#include <pthread.h>
-
 static const char barred_here[] = "on_thread_stack: let the call return first";
 
 typedef struct {
@@ -41,18 +39,8 @@ static qt_t *free_part(const Home *home)
 {
     enum { GAP = 256 }; /* for a red zone, and for what a sanitizer keeps past an sp */
     char *top = (char *)home->main->sp - GAP - (uintptr_t)home->main->sp % QT_STKALIGN;
-#ifdef QT_ANNOTATED_ /* the tools want the bounds */
-    pthread_attr_t attributes;
-    void *low;
-    size_t size;
-    if (pthread_getattr_np(pthread_self(), &attributes) == 0) {
-        pthread_attr_getstack(&attributes, &low, &size);
-        pthread_attr_destroy(&attributes);
-        if ((uintptr_t)top - (uintptr_t)low < size)
-            return QT_SP(low, top - (char *)low);
-    }
-#endif
-    return (qt_t *)top;
+    size_t size = (uintptr_t)top - home->stack_low; /* for the sanitizers, which want the bounds */
+    return size < home->stack_high - home->stack_low ? QT_SP(home->stack_low, size) : (qt_t *)top;
 }
 
 static PyObject *call_elsewhere(Home *home, errand_t *errand)

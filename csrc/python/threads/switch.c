@@ -306,6 +306,7 @@ static bool idle(Run *run)
     PyEval_RestoreThread(state);
     if (QT_PEEK(host->queue.length) || !qt_inbox_empty(&host->inbox))
         return true;
+    qt_stack_age();
     run->patience = helpless ? patience : 0;
     return false;
 }

@@ -1,0 +1,292 @@
+#include "python/core/locals.h"
+
+#include <limits.h>
+#include <link.h>
+
+enum { SMALL_BLOCK = 1024, MOST_KEYS = 32, DEPTHS = 4096 };
+
+struct locals {
+    unsigned long long loads; /* how many libraries the process had loaded at the last look */
+    size_t count, capacity;   /* of home->words */
+    size_t key_count;
+    pthread_key_t keys[MOST_KEYS];       /* those that have pointed into a stack */
+    uint8_t searched[DEPTHS / CHAR_BIT]; /* a bit for each depth, modulo their number */
+    uintptr_t *words[];
+};
+
+static uintptr_t *const no_words[] = {NULL};
+static bool keys_are_used; /* by an extension, through CPython */
+
+/* Libraries. */
+
+static const ElfW(Phdr) * segment(const struct dl_phdr_info *library, ElfW(Word) type)
+{
+    for (size_t i = 0; i < library->dlpi_phnum; i++)
+        if (library->dlpi_phdr[i].p_type == type)
+            return &library->dlpi_phdr[i];
+    return NULL;
+}
+
+static bool contains(const struct dl_phdr_info *library, uintptr_t address)
+{
+    for (size_t i = 0; i < library->dlpi_phnum; i++) {
+        const ElfW(Phdr) *header = &library->dlpi_phdr[i];
+        if (header->p_type == PT_LOAD &&
+            address - (library->dlpi_addr + header->p_vaddr) < header->p_memsz)
+            return true;
+    }
+    return false;
+}
+
+/* The C library, the C++ runtime, a sanitizer, CPython and we are known to need no help. */
+static bool is_foreign(const struct dl_phdr_info *library, const Home *home)
+{
+    uintptr_t tls = (uintptr_t)library->dlpi_tls_data;
+    const ElfW(Phdr) *block = segment(library, PT_TLS);
+    if (tls &&
+        ((uintptr_t)&errno - tls < block->p_memsz || (uintptr_t)home->cxx - tls < block->p_memsz))
+        return false;
+    return !contains(library, (uintptr_t)malloc) &&
+           !contains(library, (uintptr_t)PyThreadState_Get) &&
+           !contains(library, (uintptr_t)locals_take);
+}
+
+static bool imports(const struct dl_phdr_info *library, const char *symbol)
+{
+    const ElfW(Phdr) *dynamic = segment(library, PT_DYNAMIC);
+    uintptr_t names = 0, size = 0;
+    for (const ElfW(Dyn) *entry = dynamic ? (void *)(library->dlpi_addr + dynamic->p_vaddr) : NULL;
+         entry && entry->d_tag != DT_NULL; entry++) {
+        names = entry->d_tag == DT_STRTAB ? entry->d_un.d_ptr : names;
+        size = entry->d_tag == DT_STRSZ ? entry->d_un.d_val : size;
+    }
+    if (!contains(library, names)) /* not every loader relocates it */
+        names += library->dlpi_addr;
+    return size && memmem((void *)names, size, symbol, strlen(symbol) + 1);
+}
+
+/* The list of words. */
+
+static bool has_word(const Home *home, const uintptr_t *word)
+{
+    for (uintptr_t *const *known = home->words; *known; known++)
+        if (*known == word)
+            return true;
+    return false;
+}
+
+/* With no memory, the word is missed. */
+static void add_word(Home *home, uintptr_t *word)
+{
+    struct locals *self = home->locals;
+    if (self->count + 1 == self->capacity) {
+        if (!(self = realloc(self, sizeof *self + 2 * self->capacity * sizeof word)))
+            return;
+        self->capacity *= 2;
+        home->locals = self;
+        home->words = self->words;
+    }
+    self->words[self->count++] = word;
+    self->words[self->count] = NULL;
+}
+
+static uintptr_t *first_word(void *block)
+{
+    return (uintptr_t *)_Py_ALIGN_UP(block, sizeof(uintptr_t));
+}
+
+static uintptr_t *end_of_words(void *block, size_t size)
+{
+    return (uintptr_t *)_Py_ALIGN_DOWN((char *)block + size, sizeof(uintptr_t));
+}
+
+/* A block is allocated at its first use, which need not change the generation. This is the ABI's
+ * way to use one. It may take a lock of the loader's, so it is not called inside dl_iterate_phdr.
+ */
+typedef struct {
+    size_t module, offset;
+} tls_index_t;
+
+void *__tls_get_addr(tls_index_t *index);
+
+typedef struct {
+    Home *home;
+    bool look_for_keys;
+    size_t unallocated; /* a module whose small block this thread does not have yet, or 0 */
+    uintptr_t lowest;   /* the end of the thread's stack, short of any block that is kept there */
+} survey_t;
+
+static int survey_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), void *arg)
+{
+    survey_t *survey = arg;
+    Home *home = survey->home;
+    const ElfW(Phdr) *block = segment(library, PT_TLS);
+    void *data = library->dlpi_tls_data;
+    if ((uintptr_t)data > home->stack_low)
+        survey->lowest = Py_MIN(survey->lowest, (uintptr_t)data);
+    if (!is_foreign(library, home))
+        return 0;
+    if (survey->look_for_keys && !keys_are_used)
+        keys_are_used = imports(library, "PyThread_tss_set");
+    if (!block || block->p_memsz < sizeof(uintptr_t))
+        return 0;
+    if (block->p_memsz > SMALL_BLOCK)
+        home->care |= CARE_LOCALS;
+    else if (!data)
+        survey->unallocated = library->dlpi_tls_modid;
+    else
+        for (uintptr_t *word = first_word(data); word < end_of_words(data, block->p_memsz); word++)
+            add_word(home, word);
+    return 0;
+}
+
+static int count_loads(struct dl_phdr_info *library, size_t Py_UNUSED(size), void *loads)
+{
+    *(unsigned long long *)loads = library->dlpi_adds + library->dlpi_subs;
+    return 1;
+}
+
+void locals_refresh(Home *home)
+{
+    static unsigned long long loads_seen_for_keys;
+    unsigned long long loads;
+    dl_iterate_phdr(count_loads, &loads);
+    home->generation = locals_generation();
+    if (likely(home->locals && home->locals->loads == loads))
+        return;
+    if (!home->locals) {
+        if (!(home->locals = calloc(1, sizeof *home->locals + sizeof no_words)))
+            return;
+        home->locals->capacity = 1;
+    }
+    survey_t survey = {.home = home, .look_for_keys = loads != loads_seen_for_keys};
+    size_t allocated;
+    do {
+        if ((allocated = survey.unallocated))
+            __tls_get_addr(&(tls_index_t){allocated, 0});
+        home->locals->words[home->locals->count = 0] = NULL;
+        home->words = home->locals->words;
+        home->care &= ~CARE_LOCALS;
+        survey.lowest = home->stack_high;
+        survey.unallocated = 0;
+        dl_iterate_phdr(survey_library, &survey);
+        survey.look_for_keys = false;
+    } while (survey.unallocated && survey.unallocated != allocated);
+    home->care |= keys_are_used ? CARE_LOCALS : 0;
+    uintptr_t descriptor = (uintptr_t)pthread_self();
+    home->main->top =
+        descriptor > home->stack_low ? Py_MIN(survey.lowest, descriptor) : survey.lowest;
+    memset(home->locals->searched, 0, sizeof home->locals->searched);
+    loads_seen_for_keys = home->locals->loads = loads;
+    home->generation = locals_generation();
+}
+
+/* What the running fiber owns. */
+
+typedef struct {
+    Home *home;
+    uintptr_t low, size; /* the live part of its stack */
+} search_t;
+
+static bool is_owned(const search_t *search, uintptr_t value)
+{
+    return value - search->low < search->size;
+}
+
+static int search_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), void *arg)
+{
+    search_t *search = arg;
+    void *data = library->dlpi_tls_data;
+    size_t size = data ? segment(library, PT_TLS)->p_memsz : 0;
+    if (size > SMALL_BLOCK && is_foreign(library, search->home))
+        for (uintptr_t *word = first_word(data); word < end_of_words(data, size); word++)
+            if (is_owned(search, *word) && !has_word(search->home, word))
+                add_word(search->home, word);
+    return 0;
+}
+
+static void search_keys(const search_t *search)
+{
+    struct locals *self = search->home->locals;
+    for (pthread_key_t key = 0; key < PTHREAD_KEYS_MAX && self->key_count < MOST_KEYS; key++) {
+        bool is_new = is_owned(search, (uintptr_t)pthread_getspecific(key));
+        for (size_t i = 0; is_new && i < self->key_count; i++)
+            is_new = self->keys[i] != key;
+        if (is_new)
+            self->keys[self->key_count++] = key;
+    }
+}
+
+static void search_if_new_depth(search_t *search)
+{
+    size_t depth = search->size / QT_STKALIGN % DEPTHS;
+    uint8_t *byte = &search->home->locals->searched[depth / CHAR_BIT], bit = 1 << depth % CHAR_BIT;
+    if (*byte & bit)
+        return;
+    *byte |= bit;
+    dl_iterate_phdr(search_library, search);
+    if (keys_are_used)
+        search_keys(search);
+}
+
+size_t locals_take(Home *home, uintptr_t low, local_t *taken)
+{
+    Fiber *fiber = home->current;
+    if (locals_generation() != home->generation)
+        locals_refresh(home);
+    /* A main fiber may be on a stack that somebody else has made. */
+    if (!home->locals || low >= fiber->top || (!fiber->kind && low < home->stack_low))
+        return 0;
+    search_t search = {home, low, fiber->top - low};
+    if (home->care & CARE_LOCALS)
+        search_if_new_depth(&search);
+
+    size_t count = 0;
+    for (uintptr_t *const *word = home->words; *word; word++) {
+        if (!is_owned(&search, **word))
+            continue;
+        if (taken) {
+            taken[count] = (local_t){.word = *word, .value = **word};
+            **word = 0;
+        }
+        count++;
+    }
+    for (size_t i = 0; i < home->locals->key_count; i++) {
+        pthread_key_t key = home->locals->keys[i];
+        uintptr_t value = (uintptr_t)pthread_getspecific(key);
+        if (!is_owned(&search, value))
+            continue;
+        if (taken) {
+            taken[count] = (local_t){.key = key, .value = value};
+            pthread_setspecific(key, NULL);
+        }
+        count++;
+    }
+    return count;
+}
+
+static int find_block(struct dl_phdr_info *library, size_t Py_UNUSED(size), void *word)
+{
+    uintptr_t data = (uintptr_t)library->dlpi_tls_data;
+    return data && (uintptr_t)word - data < segment(library, PT_TLS)->p_memsz;
+}
+
+void locals_put_back(const local_t *taken, size_t count, uintptr_t generation)
+{
+    /* A word may have been left over from a call, and its library unloaded since. */
+    bool may_be_gone = generation != locals_generation();
+    for (size_t i = 0; i < count; i++) {
+        if (!taken[i].word)
+            pthread_setspecific(taken[i].key, (void *)taken[i].value);
+        else if (!may_be_gone || dl_iterate_phdr(find_block, taken[i].word))
+            *taken[i].word = taken[i].value;
+    }
+}
+
+void locals_reset(Home *home)
+{
+    free(home->locals);
+    home->locals = NULL;
+    home->words = no_words;
+    home->generation = UINTPTR_MAX;
+}

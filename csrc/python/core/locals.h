@@ -1,0 +1,66 @@
+/* Thread-local words that point into a fiber's stack.
+ *
+ * Some libraries keep a thread-local pointer to a record on the C stack while they call back:
+ * SciPy's solvers and pybind11 do. Such a word is the state of the fiber whose stack it points
+ * into. It is cleared when that fiber parks, and put back when it is resumed. Any other word is the
+ * OS thread's.
+ *
+ * Each word of a small block of thread-local storage is looked at in every switch. Large blocks and
+ * pthread keys would cost too much. They are searched the first time that a fiber parks at each
+ * depth of C stack, and a word that is found there is looked at from then on. */
+#ifndef QT_PYTHON_LOCALS_H
+#define QT_PYTHON_LOCALS_H
+
+#include "python/core/fiber.h"
+
+#include <pthread.h>
+
+/* Changes when the calling thread first uses the thread-local storage of a library, after any has
+ * been loaded or unloaded. It is the head of the "dynamic thread vector" of the ELF TLS ABI. */
+static inline uintptr_t locals_generation(void)
+{
+    const uintptr_t *vector;
+#if defined(__x86_64__)
+    __asm__ __volatile__("mov %%fs:8, %0" : "=r"(vector));
+#elif defined(__GLIBC__)
+    vector = *(const uintptr_t **)__builtin_thread_pointer();
+#else
+    vector = ((const uintptr_t **)__builtin_thread_pointer())[-1];
+#endif
+    return *vector;
+}
+
+/* Whether the running fiber may own a word, leaving aside what CARE_LOCALS stands for. */
+static inline bool locals_may_be_owned(const Home *home)
+{
+    if (unlikely(locals_generation() != home->generation))
+        return true;
+    char here;
+    uintptr_t low = (uintptr_t)&here;
+    for (uintptr_t *const *word = home->words; unlikely(*word); word++)
+        if (unlikely(**word - low < home->current->top - low))
+            return true;
+    return false;
+}
+
+typedef struct {
+    uintptr_t *word; /* null for a key */
+    pthread_key_t key;
+    uintptr_t value;
+} local_t;
+
+/* Looks for libraries that have been loaded since the last time. locals_take does so too, but only
+ * if the generation says so. */
+void locals_refresh(Home *home);
+
+/* The number of words that point into the running fiber's stack, from `low` up. Unless `taken` is
+ * null, they are moved there. */
+size_t locals_take(Home *home, uintptr_t low, local_t *taken);
+
+/* `generation` is as it was when they were taken. */
+void locals_put_back(const local_t *taken, size_t count, uintptr_t generation);
+
+/* For a home that opens or closes. */
+void locals_reset(Home *home);
+
+#endif

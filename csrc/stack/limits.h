@@ -1,0 +1,18 @@
+/* Fitting stacks to the limits that the process runs under. */
+#ifndef QT_STACK_LIMITS_H
+#define QT_STACK_LIMITS_H
+
+#include <stddef.h>
+
+/* The address space that the process may have, as of the last qt_limits_read_. */
+size_t qt_address_space_(void);
+void qt_limits_read_(void);
+
+/* In words, the limit that a new mapping of `size` bytes has most likely run into. */
+const char *qt_limit_hit_(size_t size);
+
+/* pool.c. The size for a new stack that nobody has given one: the setting if there is one. Else it
+ * is at least 8 MiB and `wanted`, unless that would crowd the address space. */
+size_t qt_stack_fitting_size_(size_t wanted);
+
+#endif
