@@ -38,6 +38,8 @@ class _Step:
 
 # By the fiber that run_sync made, and only in the middle of a turn.
 _steps: dict[Fiber, _Step] = {}
+# The ids of all those fibers. Between turns one runs only to unwind, and then must not block.
+_driven: set[int] = set()
 
 
 def _current_task() -> object:
@@ -59,6 +61,7 @@ def _drive(fiber: Fiber, args: Any, kwargs: Any) -> Generator[Any, Any, Any]:
     step, resume = _Step(), fiber.switch
     step.caller = current()
     try:
+        _driven.add(id(fiber))
         while True:
             step.waiter, step.task = None, _current_task()
             _steps[fiber] = step
@@ -88,6 +91,7 @@ def _drive(fiber: Fiber, args: Any, kwargs: Any) -> Generator[Any, Any, Any]:
                         return None
                     raise SwitchError("run_sync cannot move to another OS thread") from None
     finally:
+        _driven.discard(id(fiber))
         args = value = None  # an exception's traceback has this frame
 
 
@@ -96,16 +100,23 @@ def _without_this_frame(error: BaseException) -> BaseException:
     return error.with_traceback(error.__traceback__ and error.__traceback__.tb_next)
 
 
-def _find_step() -> _Step:
+def _find_step() -> _Step | None:
+    """The turn that the running fiber is in, or None if its run_sync is between turns."""
     fiber: Fiber | None = current()
     while fiber is not None:
-        if step := _steps.get(fiber):
-            return step
+        if id(fiber) in _driven:
+            return _steps.get(fiber)
         fiber = fiber.parent
     raise SwitchError(
         "await_() was called outside run_sync(): use `await` here, or call this code through "
         "`await qt.aio.run_sync(fn)`"
     )
+
+
+def _end_step() -> Fiber:
+    if step := _find_step():
+        return step.end()
+    raise SwitchError("await_() cannot block here: the task of its run_sync() is not running")
 
 
 async def _wait_for(awaitable: Awaitable[_T]) -> _T:
@@ -119,7 +130,7 @@ def await_(awaitable: Awaitable[_T]) -> _T:
     """
     try:
         # An eager task takes its first step on its creator's fiber.
-        if _find_step().task is not _current_task():
+        if (step := _find_step()) and step.task is not _current_task():
             raise SwitchError(
                 "await_() was called in another task than the one that called run_sync(): use "
                 "`await` here, or give this task a run_sync() of its own"
@@ -128,6 +139,7 @@ def await_(awaitable: Awaitable[_T]) -> _T:
         if isinstance(awaitable, Coroutine):
             awaitable.close()
         raise
+    del step  # which refers to this fiber while it is parked
     waiting = _wait_for(awaitable)
     advance: Callable[[Any], Any] = waiting.send
     value: Any = None
@@ -135,7 +147,7 @@ def await_(awaitable: Awaitable[_T]) -> _T:
         while True:
             value = advance(value)
             try:
-                advance, value = waiting.send, _find_step().end().switch(value)
+                advance, value = waiting.send, _end_step().switch(value)
             except BaseException as error:
                 advance, value = waiting.throw, _without_this_frame(error)
     except StopIteration as stop:

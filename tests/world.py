@@ -246,14 +246,16 @@ class World:
         def endless(_):
             list(map(endless, [0]))
 
-        limit = sys.getrecursionlimit()
+        limit, hook = sys.getrecursionlimit(), sys.unraisablehook
         set_limit = pick([sys.setrecursionlimit, lambda n: on_thread(sys.setrecursionlimit, n)], b)
         try:
+            sys.unraisablehook = id  # one in Python could not be called at the limit
             set_limit(pick([300, 1000, 4000], a))
             with contextlib.suppress(RecursionError):
                 endless(0)
         finally:
             sys.setrecursionlimit(limit)
+            sys.unraisablehook = hook
 
     @among(OPERATIONS)
     def discard_compiled_code(self, a, b):

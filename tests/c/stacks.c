@@ -36,9 +36,8 @@ static void test_sizes(void)
     qt_stack_free(NULL);
 }
 
-static void test_overflow_faults_or_trips_the_canary(void)
+static void check_guard(qt_stack_t *stack)
 {
-    qt_stack_t *stack = qt_stack_alloc(STACK_SIZE);
 #ifdef QT_GROW_DOWN
     volatile char *beyond = (char *)stack->base - 1;
 #else
@@ -48,8 +47,6 @@ static void test_overflow_faults_or_trips_the_canary(void)
     if (stack->guard == QT_GUARD_CANARY) {
         *beyond = 1;
         CHECK(qt_stack_overflowed(stack));
-        qt_stack_free(stack);
-        CHECK(qt_stack_alloc(STACK_SIZE) == stack && !qt_stack_overflowed(stack));
     } else {
         int status;
         pid_t child = fork();
@@ -62,6 +59,14 @@ static void test_overflow_faults_or_trips_the_canary(void)
         CHECK(waitpid(child, &status, 0) == child);
         CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
     }
+}
+
+static void test_overflow_faults_or_trips_the_canary(void)
+{
+    qt_stack_t *stack = qt_stack_alloc(STACK_SIZE);
+    check_guard(stack);
+    qt_stack_free(stack);
+    CHECK(qt_stack_alloc(STACK_SIZE) == stack && !qt_stack_overflowed(stack));
     qt_stack_free(stack);
 }
 
@@ -93,23 +98,54 @@ static void test_high_water_is_exact_and_touches_nothing(void)
     qt_stack_free(stack);
 }
 
-static void test_pool_is_bounded_whatever_the_order(void)
+enum { CROWD = 5000 };
+
+/* Frees them in a scattered order, but for every `spared`th. */
+static void wave(qt_stack_t **stacks, int spared)
 {
-    enum { COUNT = 5000, COPRIME = 1237 };
-    static qt_stack_t *stacks[COUNT];
-    for (int i = 0; i < COUNT; i++) {
+    enum { COPRIME = 1237 };
+    for (int i = 0; i < CROWD; i++) {
         CHECK((stacks[i] = qt_stack_alloc(16 << 10)));
         CHECK((qt_word_t)qt_stack_sp(stacks[i]) % QT_STKALIGN == 0);
         *(int *)stacks[i]->base = i;
     }
-    CHECK(qt_stack_stats().in_use == COUNT && qt_stack_stats().arenas < COUNT / 50);
-    size_t peak = qt_stack_stats().mapped;
-    for (int i = 0; i < COUNT; i++) {
-        CHECK(*(int *)stacks[i * COPRIME % COUNT]->base == i * COPRIME % COUNT);
-        qt_stack_free(stacks[i * COPRIME % COUNT]);
+    CHECK(qt_stack_stats().in_use == CROWD && qt_stack_stats().arenas < CROWD / 50);
+    for (int i = 0; i < CROWD; i++) {
+        int which = i * COPRIME % CROWD;
+        CHECK(*(int *)stacks[which]->base == which);
+        if (!spared || which % spared)
+            qt_stack_free(stacks[which]);
         CHECK(qt_stack_stats().pooled <= qt_stack_stats().pool_limit);
     }
-    CHECK(qt_stack_stats().mapped < peak / 4);
+}
+
+static void test_pool_keeps_a_crowd_only_once_it_has_come_back(void)
+{
+    static qt_stack_t *stacks[CROWD];
+    qt_stack_release_idle();
+    wave(stacks, 0);
+    CHECK(qt_stack_stats().pooled <= 1024);
+    for (int i = 0; i < 20 && qt_stack_stats().pooled < CROWD; i++) /* the clock may interfere */
+        wave(stacks, 0);
+    CHECK(qt_stack_stats().pooled == CROWD);
+    qt_stack_release_idle();
+}
+
+static void test_survivors_keep_their_contents_and_guards_when_neighbours_go(void)
+{
+    enum { SPARED = 50 };
+    static qt_stack_t *stacks[CROWD];
+    wave(stacks, SPARED);
+    qt_stack_release_idle();
+    for (int i = 0; i < CROWD; i += SPARED)
+        CHECK(*(int *)stacks[i]->base == i);
+    check_guard(stacks[SPARED]);
+    qt_stack_t *again = qt_stack_alloc(16 << 10);
+    CHECK(resident_pages(again) == 0);
+    check_guard(again);
+    qt_stack_free(again);
+    for (int i = 0; i < CROWD; i += SPARED)
+        qt_stack_free(stacks[i]);
 }
 
 static void *churn(void *id)
@@ -142,7 +178,8 @@ int main(void)
     test_overflow_faults_or_trips_the_canary();
     test_deep_stack_gives_its_pages_back();
     test_high_water_is_exact_and_touches_nothing();
-    test_pool_is_bounded_whatever_the_order();
+    test_pool_keeps_a_crowd_only_once_it_has_come_back();
+    test_survivors_keep_their_contents_and_guards_when_neighbours_go();
     test_os_threads_never_share_a_stack();
     qt_stack_release_idle();
     qt_stack_stats_t stats = qt_stack_stats();

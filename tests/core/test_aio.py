@@ -311,3 +311,18 @@ def test_async_iter_gives_each_item_and_then_the_exception():
         asyncio.run(run_sync(list, async_iter(numbers(True))))
     with pytest.raises(TypeError):
         async_iter([])
+
+
+def test_task_that_is_collected_can_still_leave_its_async_with():
+    def body():
+        with async_context(lock):
+            await_(loop.create_future())
+
+    lock, loop = asyncio.Lock(), asyncio.new_event_loop()
+    loop.set_exception_handler(lambda *_: None)  # which is told that a pending task was destroyed
+    loop.create_task(run_sync(body))
+    loop.run_until_complete(asyncio.sleep(0))
+    assert lock.locked()
+    gc.collect()
+    assert not lock.locked()
+    loop.close()

@@ -278,10 +278,15 @@ def test_fiber_that_runs_during_another_thread_s_pass_is_spared_and_found_again(
     assert len(log) == 1
 
 
-def test_pass_in_the_middle_of_a_walk_of_its_frames_leaves_them_whole():
+@pytest.mark.parametrize("ender", ["the pass", "a finalizer"])
+def test_pass_in_the_middle_of_a_walk_of_its_frames_leaves_them_whole(ender):
     """CPython 3.11 collects inside an allocation, and f_back allocates."""
-    check_python("""
+    check_python(f"""
         import gc, sys
+
+        class Closer:
+            def __del__(self):
+                self.fiber.close()
 
         def descend(depth):
             return descend(depth - 1) if depth else main.switch(sys._getframe())
@@ -294,7 +299,14 @@ def test_pass_in_the_middle_of_a_walk_of_its_frames_leaves_them_whole():
         for threshold in range(20, 200):
             gc.collect()
             gc.set_threshold(threshold)
-            frame, frames = qt.Fiber(body).switch(), []
+            closer = Closer()
+            closer.fiber = qt.Fiber(body)
+            frame, frames = closer.fiber.switch(), []
+            if {ender == "a finalizer"}:
+                closer.me = closer
+            else:
+                closer.fiber = qt.Fiber(int)
+            del closer
             while frame:
                 frames.append(frame)
                 frame = frame.f_back
@@ -319,6 +331,19 @@ def test_without_our_callback_a_fiber_leaks_and_stays_whole():
         gc.garbage.clear()
     """
     assert check_python(source) == "[[1]]\n"
+
+
+def test_fiber_is_found_later_if_our_callback_is_skipped_once():
+    def leave(phase, info):
+        if phase == "stop":
+            gc.callbacks.remove(leave)
+
+    log = []
+    garbage(logging_exit, log)
+    gc.callbacks.insert(0, leave)
+    gc.collect()
+    gc.collect()
+    assert (len(log), gc.garbage) == (1, [])
 
 
 # A `finally` that switches.

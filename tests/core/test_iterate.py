@@ -10,6 +10,7 @@ import pytest
 
 import qt
 from qt import aio, threads
+from qt.greenlet import getcurrent, greenlet
 from tests.support import logging_exit, on_thread, pause, started
 
 pytestmark = pytest.mark.leaks
@@ -133,3 +134,56 @@ def test_misuse_is_an_error_that_loses_no_item():
 def test_stop_iteration_in_the_function_is_not_taken_for_the_end():
     with pytest.raises(RuntimeError, match="StopIteration"):
         list(qt.iterate(lambda emit: next(iter([]))))
+
+
+@pytest.mark.parametrize("kind", [qt.Fiber, greenlet, qt.iterate])
+def test_it_does_not_keep_its_consumer_alive(kind):
+    def consume(emit):
+        list(map(emit, counting(log)))
+
+    log = []
+    if kind is qt.iterate:
+        next(qt.iterate(consume))
+    else:
+        kind(consume).switch(qt.current().switch)
+    assert len(log) == 1
+
+
+def test_first_item_can_be_asked_for_again_after_a_refusal():
+    items = qt.iterate(lambda emit: emit(1))
+    with pytest.raises(qt.SwitchError):
+        qt.on_thread_stack(next, items)
+    assert list(items) == [1]
+
+
+def test_close_runs_the_cleanup_on_behalf_of_its_caller():
+    def produce(emit):
+        try:
+            emit(1)
+        finally:
+            log.append(aio.await_(asyncio.sleep(0, "cleaned")))
+
+    log, items = [], qt.iterate(produce)
+    next(items)
+    asyncio.run(aio.run_sync(items.close))
+    assert log == ["cleaned"]
+
+
+def test_items_are_not_silently_lost_with_their_os_thread():
+    items = counting([])
+    on_thread(next, items)
+    with pytest.raises(qt.SwitchError, match="has exited"):
+        next(items)
+
+
+def test_function_that_has_used_greenlets_is_still_closed_at_once():
+    log = []
+    next(qt.iterate(lambda emit: logging_exit(log, lambda: emit(getcurrent()))))
+    assert len(log) == 1
+
+
+def test_consumer_that_is_closed_while_it_waits_ends_the_function():
+    log, hub = [], qt.current()
+    items = qt.iterate(lambda emit: logging_exit(log, hub.switch))
+    started(next, items).close()
+    assert (len(log), list(items)) == (1, [])

@@ -2,6 +2,7 @@
 
 import _thread
 import asyncio
+import contextlib
 import contextvars
 import ctypes
 import gc
@@ -242,6 +243,95 @@ def test_orphan_is_freed_once_its_frames_are_no_longer_held():
     del frame
     gc.collect()
     assert reference() is None
+
+
+def test_orphan_that_was_handling_an_exception_is_freed():
+    def body():
+        try:
+            raise KeyError
+        except KeyError:
+            getcurrent().parent.switch(weakref.ref(qt.current()))
+
+    lost, reference = on_thread(lambda: (new := greenlet(body), new.switch()))
+    del lost
+    assert reference() is None
+
+
+def test_long_chain_of_orphans_is_freed_without_recursion():
+    def chain():
+        last = None
+        for _ in range(3000):
+            last, previous = greenlet(lambda held: getcurrent().parent.switch()), last
+            last.switch(previous)
+        return [last]
+
+    qt.Fiber(on_thread(chain).clear, stack_size=256 << 10).switch()
+
+
+def test_thread_that_exits_during_another_s_gc_callback_unwinds_its_fibers():
+    def callback(phase, info):
+        on_thread(lambda: kept.append(started(logging_exit, log)))
+
+    log, kept = [], []
+    gc.callbacks[:] = [callback, *gc.callbacks, callback]
+    try:
+        gc.collect()
+    finally:
+        del gc.callbacks[0], gc.callbacks[-1]
+    assert len(log) == len(kept) >= 4
+
+
+def test_thread_that_exits_with_a_fiber_parked_in_a_pass_ends_the_pass():
+    class Parks:
+        def __del__(self):
+            with contextlib.suppress(qt.FiberExit):
+                pause()
+
+    def collect():
+        parks = Parks()
+        parks.me = parks
+        del parks
+        gc.collect()
+
+    log = []
+    on_thread(lambda: [started(logging_exit, log), started(logging_exit, log, collect)])
+    assert len(log) == 2
+
+
+def test_snapshot_of_the_heap_can_outlive_a_thread():
+    source = """
+        import _thread, gc, threading, time, weakref
+
+        def work():
+            kept.append(qt.Fiber(qt.current().switch))
+            kept[0].switch()
+            local.value = 1
+            everything = gc.get_objects()
+            snapshot.extend([everything, [r() for r in everything if type(r) is weakref.ref]])
+
+        kept, snapshot, local = [], [], threading.local()
+        _thread.start_new_thread(work, ())
+        while not snapshot or len(qt.fibers()) > 1:
+            time.sleep(0.001)
+        for _ in range(5):
+            threading.Thread().start()
+        snapshot[0].clear()
+        snapshot.clear()
+        gc.collect()
+        print(kept[0].dead)
+    """
+    assert check_python(source, options=["-X", "dev"]) == "True\n"
+
+
+def test_fiber_that_never_ends_is_reported_once_and_then_freed():
+    def body():
+        while True:
+            with contextlib.suppress(qt.FiberExit):
+                pause()
+
+    with unraisable() as messages:
+        assert on_thread(started, body).dead
+    assert len(messages) == 1
 
 
 # The interpreter's exit.

@@ -440,7 +440,7 @@ def test_no_address_space_is_a_memory_error_that_leaves_the_greenlet_unstarted()
         limits = resource.getrlimit(resource.RLIMIT_AS)
         with open("/proc/self/statm") as statm:
             size = int(statm.read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (size + (2 << 20), limits[1]))
+        resource.setrlimit(resource.RLIMIT_AS, (size + (128 << 10), limits[1]))
         try:
             g.switch()
         except MemoryError:
@@ -496,3 +496,24 @@ def test_greenlets_that_a_trace_function_switches_to_are_not_traced():
     finally:
         sys.settrace(previous)
     assert seen == ["afterwards", "on_fiber", "afterwards"]
+
+
+def test_greenlet_can_change_its_class_while_it_is_being_dropped():
+    class Old(greenlet):
+        pass
+
+    class New(greenlet):
+        pass
+
+    def body(keep):
+        try:
+            wait([])
+        finally:
+            getcurrent().__class__ = New
+            keep(getcurrent())
+
+    kept, before = [], (sys.getrefcount(Old), sys.getrefcount(New))
+    for keep in (kept.append, id):
+        Old(body).switch(keep)
+    kept.clear()
+    assert (sys.getrefcount(Old), sys.getrefcount(New)) == before

@@ -78,7 +78,7 @@ static struct {
     enum { UNANNOUNCED, RUNNING, OVER } phase; /* OVER while our last callback is */
     const PyThreadState *ts;                   /* these two are only ever compared */
     const Fiber *fiber;                        /* null if the thread had no home */
-    bool in_allocation;
+    bool is_full;
 } pass;
 
 static bool began_on(const Fiber *fiber)
@@ -86,20 +86,25 @@ static bool began_on(const Fiber *fiber)
     return pass.ts == fiber->home->ts && (pass.fiber ? fiber == pass.fiber : !fiber->kind);
 }
 
-bool collector_is_on(const Fiber *fiber)
-{
-    return interp_is_collecting() &&
-           (pass.phase == UNANNOUNCED || (pass.phase == RUNNING && began_on(fiber)));
-}
-
 bool collector_is_in(const Home *home)
 {
     return pass.phase == RUNNING && pass.ts == home->ts && interp_is_collecting();
 }
 
+bool collector_is_on(const Fiber *fiber)
+{
+    return collector_is_in(fiber->home) && began_on(fiber);
+}
+
+bool collector_may_be_on(const Fiber *fiber)
+{
+    return pass.phase == UNANNOUNCED ? interp_is_collecting() : collector_is_on(fiber);
+}
+
 bool collector_waits_for(const Fiber *fiber)
 {
-    return interp_is_collecting() && (pass.phase == UNANNOUNCED || began_on(fiber));
+    return interp_is_collecting() &&
+           (pass.phase == UNANNOUNCED ? interp_is_finalizing() : began_on(fiber));
 }
 
 /* The callbacks. */
@@ -121,22 +126,13 @@ static void doom_garbage(void)
     }
 }
 
-/* The allocation that a pass has interrupted may be that of a frame object, for one of these. */
-static bool may_be_walking_frames(const Home *home)
-{
-    for (const Fiber *fiber = home->doomed; fiber; fiber = fiber->next_doomed)
-        if (fiber_is_readable(fiber) && interp_frames_are_shared(&fiber->interp))
-            return true;
-    return false;
-}
-
 static void end_pass(void)
 {
     Home *home = home_if_any();
     pass.phase = OVER;
-    if (home && home->doomed && !(pass.in_allocation && may_be_walking_frames(home)))
+    if (home && home->doomed)
         home_reap(home);
-    orphans_reap();
+    orphans_reap(pass.is_full);
     pass.phase = UNANNOUNCED;
 }
 
@@ -167,16 +163,18 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
         pass.phase = RUNNING;
         pass.ts = PyThreadState_Get();
         pass.fiber = home ? home->current : NULL;
-        pass.in_allocation = interp_pass_is_in_allocation();
         qt_stack_age();
-        if (number_in(info, "generation") == 2) {
+        if ((pass.is_full = number_in(info, "generation") == 2)) {
             homes_sweep();
             if (fiber_hooks.tidy)
                 fiber_hooks.tidy();
         }
         Py_RETURN_NONE;
     }
-    if (PyList_GET_SIZE(garbage) && number_in(info, "uncollectable"))
+    /* A full pass makes up for any call that CPython has skipped, when the list changed under it.
+     */
+    if (PyList_GET_SIZE(garbage) &&
+        (number_in(info, "uncollectable") || number_in(info, "generation") == 2))
         doom_garbage();
 
     /* Other callbacks should see the pass end before a fiber runs. */

@@ -12,10 +12,13 @@ void collector_show(Fiber *fiber);
 /* Makes its `contents`, if any, show nothing from now on. */
 void collector_forget(Fiber *fiber);
 
-/* Whether `fiber`, or any fiber of `home`, may be in the middle of a pass. The collector's list
- * heads are then on its stack, and other fibers write to them whenever they free an object. */
+/* Whether `fiber`, or any fiber of `home`, is in the middle of a pass. The collector's list heads
+ * are then on its stack, and other fibers write to them whenever they free an object. */
 bool collector_is_on(const Fiber *fiber);
 bool collector_is_in(const Home *home);
+
+/* The same, or there is a pass that no callback has told us of, as at shutdown. */
+bool collector_may_be_on(const Fiber *fiber);
 
 /* Whether there can be no further pass until `fiber` goes on. */
 bool collector_waits_for(const Fiber *fiber);

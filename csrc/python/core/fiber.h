@@ -80,8 +80,8 @@ typedef struct {
     Fiber *(*leave)(Fiber *self, PyObject **result);
 
     /* Optional: takes the place of FiberExit for a parked fiber that nobody wants, and on which the
-     * caller has a hold. Returns whether to keep it, should it not have ended. Such a fiber may
-     * switch anywhere while it unwinds, and is not unwound when its OS thread exits. */
+     * caller has a hold. Returns whether to keep it, should it not have ended. Such a fiber is
+     * not fenced when the collector has found it, nor unwound when its OS thread exits. */
     bool (*dismiss)(Fiber *self);
 
     bool collectable;    /* a cycle through its parked frames is garbage */
@@ -305,18 +305,20 @@ int fiber_close(Fiber *fiber);
  * parked, or arranges to. If this returns true, the handle has references again and must stay. */
 bool fiber_survives_drop(Fiber *fiber);
 
-/* The collector has found that only garbage refers to the fiber. Runs no Python code. */
+/* Marks a fiber to be unwound or freed, whoever refers to it. Runs no Python code. */
 void fiber_doom(Fiber *fiber);
 
 /* Unwinds the dropped and doomed fibers, if this is a safe point. Keeps any exception. */
 void home_reap(Home *home);
 
-/* Frees the orphans that nobody wants, as far as nothing points into them. */
-void orphans_reap(void);
+/* Frees the orphans that nobody wants, as far as nothing points into them. `retry` takes in
+ * those that something did point into. */
+void orphans_reap(bool retry);
 
-/* For the end of a home: unwinds what can be, and returns whether there was any. Then, once it has
- * no id, home_end_fibers ends the rest. Unless `frames_are_ours`, those are left as they are. */
-bool home_unwind_fibers(Home *home);
+/* For the end of a home: unwinds what can be, and returns whether there was any. Only the `first`
+ * call reports those that refuse. Then, once the home has no id, home_end_fibers ends the rest.
+ * Unless `frames_are_ours`, their frames are left as they are. */
+bool home_unwind_fibers(Home *home, bool first);
 void home_end_fibers(Home *home, bool frames_are_ours);
 
 /* With CARE_FENCED: whether control may go to `target`. A scheduler that is sure to bring it back

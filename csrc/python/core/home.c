@@ -91,7 +91,7 @@ static void on_thread_exit(void *arg)
     PyObject *in_flight = interp_take_error();
     bool may_run = home_is_here(home) && is_on_own_stack(home) && !interp_is_finalizing();
     for (int round = 0; may_run && round < ROUNDS; round++)
-        if (!home_unwind_fibers(home) && !interp_clear_thread(watch))
+        if (!home_unwind_fibers(home, round == 0) && !interp_clear_thread(watch))
             break;
     if (!is_on_own_stack(home))
         interp_disown_frames(home->ts,
@@ -140,7 +140,7 @@ static void after_exit_hooks(PyObject *capsule)
 {
     Home *home = PyCapsule_GetContext(capsule) ? home_if_any() : NULL;
     for (int round = 0; home && is_on_own_stack(home) && round < ROUNDS; round++)
-        if (!home_unwind_fibers(home))
+        if (!home_unwind_fibers(home, round == 0))
             break;
 }
 

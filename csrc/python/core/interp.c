@@ -257,6 +257,7 @@ int interp_init(interp_fiber_t *(*running)(PyThreadState *ts))
     interp_lasting_base = *ts->base_frame;
 #endif
     watch_limit(running);
+    interp_guard_frame_getters();
     return allow_for_jit() < 0 ? -1 : interp_watch_monitoring();
 }
 
@@ -282,16 +283,6 @@ PyObject *interp_garbage(void)
 PyObject *interp_collector_callbacks(void)
 {
     return PyInterpreterState_Get()->gc.callbacks;
-}
-
-bool interp_pass_is_in_allocation(void)
-{
-#if PY_FROM(12)
-    return false;
-#else
-    const struct _gc_runtime_state *gc = &PyInterpreterState_Get()->gc;
-    return gc->enabled && gc->generations[0].count > gc->generations[0].threshold;
-#endif
 }
 
 PyObject *interp_take_error(void)

@@ -316,9 +316,6 @@ bool interp_is_collecting(void);
 PyObject *interp_garbage(void);
 PyObject *interp_collector_callbacks(void);
 
-/* At the start of a pass of the collector: whether it has interrupted an allocation. */
-bool interp_pass_is_in_allocation(void);
-
 /* The exception in flight, normalised, or null. interp_put_error steals it back; null clears. */
 PyObject *interp_take_error(void);
 void interp_put_error(PyObject *exception);
@@ -338,6 +335,14 @@ int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg);
 
 /* Whether a generator or a frame object that others hold points into a parked fiber's frames. */
 bool interp_frames_are_shared(const interp_fiber_t *fiber);
+
+/* Takes away the exception that a fiber which will never run was handling, if any. */
+static inline PyObject *interp_take_handled(interp_fiber_t *fiber)
+{
+    PyObject *handled = fiber->root->exc_state.exc_value;
+    fiber->root->exc_state.exc_value = NULL;
+    return handled;
+}
 
 /* A parked fiber will outlive its thread. Cuts its frames loose from the thread state. */
 void interp_orphan(interp_fiber_t *fiber);

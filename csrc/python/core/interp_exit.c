@@ -15,7 +15,8 @@ struct interp_watch {
     PyObject_HEAD
     void (*on_exit)(void *arg); /* null once it is unwatched */
     void *arg;
-    PyThreadState *ts;
+    PyThreadState *ts; /* which may have been freed, if Python code has got hold of the watch */
+    uint64_t id;
     PyObject *locals;   /* what it keeps alive and puts back: the key to them, or the dict */
     PyObject *weakrefs; /* those of locals that took it for the sentinel */
 #if PY_FROM(13)
@@ -32,6 +33,7 @@ static void put_back_locals(interp_watch_t *self)
 #if PY_FROM(13)
     Py_XSETREF(self->ts->threading_local_sentinel, self->sentinel);
     Py_XSETREF(self->ts->threading_local_key, self->locals);
+    self->sentinel = NULL;
 #else
     Py_XSETREF(self->ts->dict, self->locals);
 #endif
@@ -40,23 +42,22 @@ static void put_back_locals(interp_watch_t *self)
 
 static void watch_dealloc(interp_watch_t *self)
 {
-    if (self->on_exit) {
-        PyThreadState *ts = self->ts;
+    PyThreadState *ts = PyThreadState_Get();
+    if (self->on_exit && ts == self->ts && ts->id == self->id) {
         if (self->locals)
             put_back_locals(self);
         ts->gilstate_counter++; /* at 0, a callback's PyGILState_Release would delete the state */
         self->on_exit(self->arg);
+        interp_clear_thread(self);
         ts->gilstate_counter--;
-        /* What CPython had dropped already, if the call was on another thread. */
-#if PY_FROM(13)
-        Py_CLEAR(ts->threading_local_key);
-        Py_CLEAR(ts->threading_local_sentinel);
-#else
-        Py_CLEAR(ts->dict);
-#endif
+    } else if (self->on_exit) {
+        self->on_exit(self->arg);
     }
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
+#if PY_FROM(13)
+    Py_XDECREF(self->sentinel);
+#endif
     Py_XDECREF(self->locals);
     PyObject_Free(self);
 }
@@ -139,6 +140,7 @@ interp_watch_t *interp_watch_exit(void (*on_exit)(void *arg), void *arg)
     if (!self)
         return NULL;
     self->ts = PyThreadState_Get();
+    self->id = self->ts->id;
     int status = take_best_place(self);
     if (status == 0)
         status = enter_dict(self);

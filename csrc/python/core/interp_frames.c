@@ -27,6 +27,41 @@ PyObject *interp_frame_object(const interp_fiber_t *fiber)
     return found ? (PyObject *)found : Py_NewRef(Py_None);
 }
 
+#if PY_FROM(12)
+void interp_guard_frame_getters(void)
+{
+}
+#else
+/* CPython 3.11 collects inside an allocation. These two getters allocate while they point into a
+ * frame, so a pass that ends the frame's fiber would leave them pointing into a free stack. */
+
+static PyObject *get_with_no_pass(PyObject *frame, void *original)
+{
+    const PyGetSetDef *definition = original;
+    int collecting = PyGC_Disable();
+    PyObject *result = definition->get(frame, definition->closure);
+    if (collecting)
+        PyGC_Enable();
+    return result;
+}
+
+void interp_guard_frame_getters(void)
+{
+    static const char *const names[] = {"f_back", "f_locals"};
+    static PyGetSetDef guarded[2];
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(names); i++) {
+        PyGetSetDescrObject *descriptor =
+            (void *)PyDict_GetItemString(PyFrame_Type.tp_dict, names[i]);
+        if (!descriptor || !Py_IS_TYPE(descriptor, &PyGetSetDescr_Type) || guarded[i].get)
+            continue;
+        guarded[i] = *descriptor->d_getset; /* neither has a setter */
+        guarded[i].get = get_with_no_pass;
+        guarded[i].closure = descriptor->d_getset;
+        descriptor->d_getset = &guarded[i];
+    }
+}
+#endif
+
 void interp_each_line(PyThreadState *ts, const interp_fiber_t *fiber,
                       void (*visit)(PyCodeObject *code, int line, void *arg), void *arg)
 {

@@ -50,5 +50,6 @@ extern frame_t interp_lasting_base;
 #endif
 
 int interp_watch_monitoring(void);
+void interp_guard_frame_getters(void);
 
 #endif

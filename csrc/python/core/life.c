@@ -185,13 +185,12 @@ int fiber_close(Fiber *fiber)
 
 static bool is_safe_point(const Home *home)
 {
-    /* The passes at shutdown end in no callback, and there may be no later point. */
-    return home_is_here(home) && !(home->care & CARE_BARRED) &&
-           (!collector_is_on(home->current) || interp_is_finalizing());
+    return home_is_here(home) && !(home->care & CARE_BARRED) && !collector_is_on(home->current);
 }
 
-/* For a parked, live fiber on which the caller has a hold. */
-static void unwind(Fiber *fiber)
+/* For a parked, live fiber on which the caller has a hold. Unless it is the `first` try, a
+ * refusal has been reported already. */
+static void unwind(Fiber *fiber, bool first)
 {
     Home *home = fiber->home;
     PyObject *in_flight = interp_take_error();
@@ -205,7 +204,7 @@ static void unwind(Fiber *fiber)
         int status = fiber_close(fiber);
         if (fenced)
             home_set_fence(home, NULL);
-        if (status < 0)
+        if (status < 0 && (first || fiber_has_ended(fiber)))
             PyErr_WriteUnraisable((PyObject *)fiber);
     }
     if (keep && fiber->state == FIBER_LIVE)
@@ -235,10 +234,8 @@ static Fiber *pop_doomed(Home *home)
     return fiber;
 }
 
-void home_reap(Home *home)
+static void reap(Home *home, bool first)
 {
-    if (!is_safe_point(home) || collector_is_in(home))
-        return;
     home->care &= ~CARE_DOOMED;
     for (Fiber *fiber; (fiber = pop_doomed(home)); fiber_release(fiber)) {
         if (fiber_has_ended(fiber))
@@ -246,18 +243,37 @@ void home_reap(Home *home)
         bool wanted = fiber->state == FIBER_DROPPED && Py_REFCNT(fiber->handle) > 1;
         fiber->state = FIBER_LIVE;
         if (!wanted && fiber_is_parked(fiber))
-            unwind(fiber);
+            unwind(fiber, first);
     }
+}
+
+void home_reap(Home *home)
+{
+    if (is_safe_point(home) && !collector_is_in(home))
+        reap(home, true);
 }
 
 /* Orphans. */
 
-static qt_link_t unwanted_orphans = QT_LIST_INIT(unwanted_orphans); /* each is a reference */
+/* Each link is a reference. */
+static qt_link_t unwanted = QT_LIST_INIT(unwanted), shared = QT_LIST_INIT(shared);
+
+static void list_orphan(qt_link_t *list, Fiber *fiber)
+{
+    if (qt_list_empty(&fiber->link))
+        qt_list_push_back(list, &((Fiber *)Py_NewRef(fiber))->link);
+}
 
 static bool discard(Fiber *fiber)
 {
-    if (!fiber_is_readable(fiber) || interp_frames_are_shared(&fiber->interp))
+    if (!fiber_is_readable(fiber))
         return false;
+    PyObject *handled = interp_take_handled(&fiber->interp); /* whose traceback has the frames */
+    if (fiber->care & CARE_SEALED)
+        seal_set(fiber);
+    Py_XDECREF(handled);
+    if (!fiber_is_readable(fiber) || interp_frames_are_shared(&fiber->interp))
+        return fiber->state != FIBER_ORPHANED;
     fiber->state = FIBER_LOST; /* to the finalizers that this runs */
     collector_forget(fiber);
     interp_discard(&fiber->interp);
@@ -266,24 +282,29 @@ static bool discard(Fiber *fiber)
     return true;
 }
 
-static void list_orphan(Fiber *fiber)
+/* One orphan may hold the next, to any length, so those only join the list meanwhile. */
+static void discard_unwanted(bool even_if_busy)
 {
-    if (qt_list_empty(&fiber->link))
-        qt_list_push_back(&unwanted_orphans, &((Fiber *)Py_NewRef(fiber))->link);
-}
-
-void orphans_reap(void)
-{
-    size_t count = 0;
-    QT_LIST_FOREACH (link, &unwanted_orphans)
-        count++;
-    while (count-- && !qt_list_empty(&unwanted_orphans)) {
-        Fiber *fiber = QT_CONTAINER(unwanted_orphans.next, Fiber, link);
+    static bool busy;
+    if (busy && !even_if_busy)
+        return;
+    while ((busy = !qt_list_empty(&unwanted))) {
+        Fiber *fiber = QT_CONTAINER(unwanted.next, Fiber, link);
         qt_list_remove(&fiber->link);
-        if (!discard(fiber))
-            list_orphan(fiber);
+        if (fiber->state == FIBER_ORPHANED && !discard(fiber))
+            list_orphan(&shared, fiber);
         Py_DECREF(fiber);
     }
+}
+
+void orphans_reap(bool retry)
+{
+    while (retry && !qt_list_empty(&shared)) {
+        qt_link_t *link = shared.next;
+        qt_list_remove(link);
+        qt_list_push_back(&unwanted, link);
+    }
+    discard_unwanted(true);
 }
 
 /* What may start it. */
@@ -296,10 +317,10 @@ bool fiber_survives_drop(Fiber *fiber)
         return false;
     Py_SET_REFCNT(handle, 1);
     if (orphan) {
-        if (!discard(fiber))
-            list_orphan(fiber);
+        list_orphan(&unwanted, fiber);
+        discard_unwanted(false);
     } else if (is_safe_point(fiber->home)) {
-        unwind(fiber);
+        unwind(fiber, true);
     } else {
         postpone(fiber, FIBER_DROPPED);
     }
@@ -312,22 +333,23 @@ void fiber_doom(Fiber *fiber)
     if (Py_REFCNT(fiber) == 0) /* its destructor will see to it */
         return;
     if (fiber->state == FIBER_ORPHANED)
-        list_orphan(fiber);
+        list_orphan(&unwanted, fiber);
     else if (fiber->kind && fiber_is_parked(fiber))
         postpone(fiber, FIBER_DOOMED);
 }
 
 /* The end of a home. */
 
-bool home_unwind_fibers(Home *home)
+bool home_unwind_fibers(Home *home, bool first)
 {
     QT_LIST_FOREACH (link, &home->fibers) { /* the newest goes first, as a stack would unwind */
         Fiber *fiber = QT_CONTAINER(link, Fiber, link);
         if (fiber->kind && !fiber->kind->dismiss)
             fiber_doom(fiber);
     }
-    bool any = home->doomed;
-    home_reap(home);
+    bool any = home->doomed && is_safe_point(home);
+    if (any) /* even if one of them is parked in a pass, which nothing else would end */
+        reap(home, first);
     return any;
 }
 

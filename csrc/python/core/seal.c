@@ -25,7 +25,7 @@ static uint32_t checksum(const Fiber *fiber)
 
 void seal_set(Fiber *fiber)
 {
-    if (collector_is_on(fiber))
+    if (collector_may_be_on(fiber))
         return;
     fiber->seal = checksum(fiber);
     fiber->care |= CARE_SEALED;

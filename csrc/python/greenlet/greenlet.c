@@ -159,12 +159,15 @@ static int greenlet_clear(Greenlet *self)
 static void greenlet_dealloc(Greenlet *self)
 {
     Fiber *fiber = self->fiber;
-    if (fiber->handle == (PyObject *)self && fiber->state == FIBER_LIVE &&
-        !interp_is_finalizing() && fiber_survives_drop(fiber)) {
-        if (Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE)
-            Py_INCREF(Py_TYPE(self)); /* which the subclass's destructor is about to drop */
+    /* A subclass's destructor will drop the type that it saw, which the greenlet may yet change. */
+    bool unwinds =
+        fiber->handle == (PyObject *)self && fiber->state == FIBER_LIVE && !interp_is_finalizing();
+    bool holds_type = unwinds && Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE;
+    if (holds_type)
+        Py_INCREF(Py_TYPE(self));
+    if (unwinds && fiber_survives_drop(fiber))
         return;
-    }
+    PyTypeObject *type = Py_TYPE(self);
     PyObject_GC_UnTrack(self);
     main_greenlet_count -= !fiber->kind;
     if (fiber->face == self)
@@ -174,7 +177,9 @@ static void greenlet_dealloc(Greenlet *self)
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
     Py_CLEAR(self->dict);
-    Py_TYPE(self)->tp_free(self);
+    type->tp_free(self);
+    if (holds_type)
+        Py_DECREF(type);
     Py_DECREF(fiber);
 }
 

@@ -218,14 +218,14 @@ static Fiber *find_target(Greenlet *self, PyObject **run)
 }
 
 /* Steals both. */
-static PyObject *deliver(Fiber *target, PyObject *value)
+static PyObject *deliver(interp_call_t call, Fiber *target, PyObject *value)
 {
     if (unlikely(fiber_is_running(target) && target->home->tracer)) {
         value = trace(target, target, value);
         fiber_release(target);
         return value;
     }
-    return fiber_resume(target, value);
+    return fiber_resume_from(call, target, value);
 }
 
 /* What a parked greenlet's switch() returns, when it is resumed with these arguments. */
@@ -238,7 +238,8 @@ static PyObject *as_value(PyObject *args, PyObject *kwargs)
 }
 
 /* Resumes a greenlet with `value`, which it steals, or starts one with the arguments. */
-static PyObject *send_to(Greenlet *self, PyObject *value, PyObject *args, PyObject *kwargs)
+static PyObject *send_to(interp_call_t call, Greenlet *self, PyObject *value, PyObject *args,
+                         PyObject *kwargs)
 {
     PyObject *run = NULL;
     Fiber *target = find_target(self, &run);
@@ -251,7 +252,7 @@ static PyObject *send_to(Greenlet *self, PyObject *value, PyObject *args, PyObje
         target->kwargs = Py_XNewRef(kwargs);
         Py_SETREF(value, run); /* which runs no code, since the caller holds all that it does */
     }
-    return deliver(target, value);
+    return deliver(call, target, value);
 }
 
 PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
@@ -259,16 +260,19 @@ PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
     PyObject *value = as_value(args, kwargs);
     if (value && fiber_is_plain_switch(self->fiber))
         return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(self->fiber), value);
-    return value ? send_to(self, value, args, kwargs) : NULL;
+    return value ? send_to(INTERP_NO_CALL, self, value, args, kwargs) : NULL;
 }
 
 static __attribute__((noinline)) PyObject *switch_with_care(Greenlet *self, PyObject *const *args,
                                                             Py_ssize_t nargs, PyObject *kwnames)
 {
+    interp_call_t call = interp_call(METHOD(greenlet_switch_method), args, nargs, kwnames);
     PyObject *positional, *keywords;
     if (pack_arguments(args, nargs, kwnames, &positional, &keywords) < 0)
         return NULL;
-    PyObject *value = greenlet_switch(self, positional, keywords);
+    PyObject *value = as_value(positional, keywords);
+    if (value)
+        value = send_to(call, self, value, positional, keywords);
     Py_DECREF(positional);
     Py_XDECREF(keywords);
     return value;
@@ -314,10 +318,10 @@ PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObje
     PyObject *result;
     Fiber *target;
     if (fiber_has_ended(self->fiber) && PyErr_GivenExceptionMatches(exception, GreenletExit)) {
-        result = send_to(self, Py_NewRef(exception), greenlet_no_args, NULL);
+        result = send_to(INTERP_NO_CALL, self, Py_NewRef(exception), greenlet_no_args, NULL);
     } else if ((target = find_target(self, NULL))) {
         interp_put_error(exception);
-        return deliver(target, NULL);
+        return deliver(INTERP_NO_CALL, target, NULL);
     } else {
         result = NULL;
     }
