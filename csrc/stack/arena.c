@@ -9,7 +9,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 /* One stack in use keeps the address space of its whole arena, which is the reason for limits. */
@@ -19,6 +21,9 @@
 
 #ifndef SYS_mmap2
 #define SYS_mmap2 SYS_mmap
+#endif
+#ifndef SYS_process_madvise
+#define SYS_process_madvise 440
 #endif
 #ifndef MADV_FREE
 #define MADV_FREE 8
@@ -249,14 +254,38 @@ void qt_arena_release_(qt_arena_t *arena)
     }
 }
 
-void qt_slot_lend_(qt_slot_t *slot, size_t depth)
+/* One call for many ranges, from Linux 6.15. A seccomp filter might kill us for trying it. */
+static bool lend_at_once(const struct iovec *ranges, size_t count)
 {
-    const qt_shape_t *shape = slot->arena->shape;
-    depth = depth < shape->size ? depth : shape->size;
+    enum { THIS_THREAD = -10000 }; /* PIDFD_SELF */
+    static bool absent;
+    if (absent || prctl(PR_GET_SECCOMP, 0, 0, 0, 0) != 0)
+        return false;
+    if (syscall(SYS_process_madvise, (long)THIS_THREAD, ranges, count, (long)MADV_FREE, 0L) >= 0)
+        return true;
+    absent = errno == ENOSYS || errno == EBADF;
+    return false;
+}
+
+void qt_slots_lend_(qt_slot_t *const *slots, size_t count, size_t depth)
+{
+    static struct iovec ranges[QT_BATCH];
+    for (size_t i = 0; i < count; i++) {
+        const qt_shape_t *shape = slots[i]->arena->shape;
+        size_t part = depth < shape->size ? depth : shape->size;
 #ifdef QT_GROW_DOWN
-    char *start = (char *)slot->stack.base + shape->size - depth;
+        ranges[i].iov_base = (char *)slots[i]->stack.base + shape->size - part;
 #else
-    char *start = (char *)slot->stack.base - shape->annex;
+        ranges[i].iov_base = (char *)slots[i]->stack.base - shape->annex;
 #endif
-    (void)madvise(start, depth + shape->annex, MADV_FREE);
+        ranges[i].iov_len = part + shape->annex;
+    }
+    if (lend_at_once(ranges, count))
+        return;
+    for (size_t first = 0, last; first < count; first = last + 1) {
+        for (last = first; last + 1 < count && slots[last + 1] == slots[last] + 1;)
+            last++;
+        char *start = ranges[first].iov_base, *end = ranges[last].iov_base;
+        (void)madvise(start, (size_t)(end - start) + ranges[last].iov_len, MADV_FREE);
+    }
 }

@@ -70,8 +70,10 @@ bool qt_slot_guard_(qt_slot_t *slot);
 /* Makes the arena's leaving slots cold, or unmaps it if none is kept. */
 void qt_arena_release_(qt_arena_t *arena);
 
-/* Lets the kernel take the pages of a free slot when it wants to, as far as `depth`. */
-void qt_slot_lend_(qt_slot_t *slot, size_t depth);
+/* Lets the kernel take the pages of up to QT_BATCH free slots when it wants to, as far as `depth`.
+ */
+enum { QT_BATCH = 128 };
+void qt_slots_lend_(qt_slot_t *const *slots, size_t count, size_t depth);
 
 /* Returns all of a slot's pages to the system. Needs no lock. */
 void qt_slot_drop_pages_(qt_slot_t *slot);

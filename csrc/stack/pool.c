@@ -24,7 +24,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { BASE_LIMIT = 1024, BATCH = 128, PERIOD = 5 /* seconds */, FEW = 16 };
+enum { BASE_LIMIT = 1024, BATCH = QT_BATCH, PERIOD = 5 /* seconds */, FEW = 16 };
 
 /* Free stacks take at most this fraction of the address space, and each size that the default
  * passes through as much again. */
@@ -181,12 +181,15 @@ static void release_oldest(size_t count)
 
 static void lend_oldest(void)
 {
-    qt_slot_t *slot = QT_CONTAINER(warm.prev, qt_slot_t, age);
-    qt_list_remove(&slot->age);
-    qt_list_push_front(&lent, &slot->age);
-    slot->state = QT_SLOT_LENT;
-    warm_count--;
-    qt_slot_lend_(slot, whole_pages(SHALLOW + TRIPWIRE));
+    static qt_slot_t *slots[BATCH]; /* the caller's stack may be tiny */
+    for (size_t i = 0; i < BATCH; i++) {
+        slots[i] = QT_CONTAINER(warm.prev, qt_slot_t, age);
+        slots[i]->state = QT_SLOT_LENT;
+        qt_list_remove(&slots[i]->age);
+        qt_list_push_front(&lent, &slots[i]->age);
+    }
+    warm_count -= BATCH;
+    qt_slots_lend_(slots, BATCH, whole_pages(SHALLOW + TRIPWIRE));
 }
 
 static void age(void)
@@ -318,11 +321,14 @@ void qt_stack_free(qt_stack_t *stack)
     stack->name = NULL;
     stack->saved_sp = NULL;
     slot->reporter = NULL;
+    /* Sampling a page for the first time is a fault, which costs more than asking the kernel. */
+    slot->shallow = (!slot->reused && qt_stack_has_one_page_(stack, SHALLOW + TRIPWIRE)) ||
+                    qt_stack_stayed_shallow_(stack);
     slot->reused = true;
     qt_forget_frames_(stack->base, stack->size);
     if (stack->guard == QT_GUARD_CANARY && qt_stack_overflowed(stack))
         qt_slot_drop_pages_(slot);
-    if (!(slot->shallow = qt_stack_stayed_shallow_(stack)))
+    if (!slot->shallow)
         qt_stack_trim(stack);
 
     lock_pool();

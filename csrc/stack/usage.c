@@ -66,6 +66,19 @@ bool qt_stack_stayed_shallow_(const qt_stack_t *stack)
     return stack->size >= BLOCK + GAP && !qt_sample_dirty_(stack, BLOCK + GAP, 0);
 }
 
+bool qt_stack_has_one_page_(const qt_stack_t *stack, size_t depth)
+{
+    unsigned char resident[32], any = 0;
+    depth = depth < stack->size ? depth : stack->size;
+    size_t pages = depth / BLOCK - 1;
+    if (getpagesize() != BLOCK || pages > sizeof resident ||
+        mincore(qt_at_depth_(stack, depth, depth - BLOCK), depth - BLOCK, resident) != 0)
+        return false;
+    while (pages--)
+        any |= resident[pages];
+    return !(any & 1);
+}
+
 void qt_stack_wipe_(qt_stack_t *stack)
 {
     if (qt_stack_stayed_shallow_(stack))

@@ -34,6 +34,9 @@ static inline bool qt_sample_dirty_(const qt_stack_t *stack, size_t depth, size_
 /* Whether a sample shows nothing written after the first 4 KiB. A thread may be on the stack. */
 bool qt_stack_stayed_shallow_(const qt_stack_t *stack);
 
+/* Whether no page of the first `depth` bytes but the first has been touched. A system call. */
+bool qt_stack_has_one_page_(const qt_stack_t *stack, size_t depth);
+
 /* Zeroes what was written after the first 4 KiB, as far as the first gap of 8 KiB, if a sample
  * shows that there is any. Makes no system call. */
 void qt_stack_wipe_(qt_stack_t *stack);
