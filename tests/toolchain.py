@@ -63,7 +63,8 @@ class Toolchain:
         """Links `sources`, which are paths or names in tests/c, with some folders of csrc."""
         output = Path(tempfile.mkdtemp(dir=scratch()), Path(sources[0]).stem)
         objects = [path for layer in layers for path in self.objects(layer)]
-        self._compile("-o", output, *(PROGRAMS / s for s in sources), *objects, *extra, "-lm")
+        libraries = () if "-c" in extra else ("-lm",)
+        self._compile("-o", output, *(PROGRAMS / s for s in sources), *objects, *extra, *libraries)
         return output
 
     def run(self, program, *args, env=None, timeout=120):

@@ -6,7 +6,7 @@
  *     0     ~sp: the parked mark      ~sp             ~sp
  *     8     rbp                       0               0
  *    16     where to resume           qt_start        qt_vstart
- *    24     unused
+ *    24     rbx, if parked inline
  *    32     the parker's own frame,   u               t
  *    40     which holds all else      t               startup
  *    48     that it wants kept        userf           userf
@@ -15,7 +15,8 @@
  *
  * A thread lands with its own rbp, rsp = sp + 32, and a call to make: the helper in rax and its
  * arguments in rdi, rsi and rdx. Every other register is dead. The inline macros in qt.h follow the
- * same protocol and tell the compiler so; qt_blocki and qt_block save the rest themselves.
+ * same protocol and tell the compiler so, but for rbx, which they take back from the red zone once
+ * they have landed. qt_blocki and qt_block save the rest themselves.
  *
  * There is no .note.gnu.property here, on purpose. The switch keeps no shadow stack and lands on
  * unmarked addresses, and without the note the linker drops both CET claims from the binary. */

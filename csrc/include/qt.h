@@ -113,14 +113,34 @@ static __inline__ void qt_prefetch_(const char *line, int step)
     __builtin_prefetch(line + step, 1);
 }
 
-#if defined(__x86_64__) && !defined(QT_NO_INLINE)
+#if defined(__x86_64__) && !defined(QT_NO_INLINE) && (defined(__clang__) || __GNUC__ >= 8)
 /* The switch is one jump, with every register declared dead. The compiler saves only what is live,
  * and calls stay paired with returns, which the CPU's return predictor depends on. The helper and
  * its arguments travel in registers, and the thread that lands makes the call. The frame is
- * described in csrc/arch/x86_64.S.
+ * described in csrc/arch/x86_64.S. It keeps rbp and rbx, which a compiler may reserve to find its
+ * locals by, whatever it is told.
  *
- * GCC rejects the names of registers that the file's options leave out. So if a function enables
- * AVX-512 or APX by a `target` attribute alone, compile it with QT_NO_INLINE defined. */
+ * GCC rejects the names of registers that the file's options leave out, yet the switch can end up
+ * in a function that has them, by a `target` attribute or link-time inlining. It does know that a
+ * call destroys them, and saves a value where that was last used before the call. So there each
+ * landing is followed by a call that does nothing, and a barrier that keeps other code away. */
+#if defined(__SSE__) || defined(__clang__)
+#define QT_SSE_CLOBBERS_                                                                       \
+    , "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", \
+        "xmm11", "xmm12", "xmm13", "xmm14", "xmm15"
+#else
+#define QT_SSE_CLOBBERS_
+#endif
+#if !defined(_SOFT_FLOAT) || defined(__clang__)
+#define QT_X87_CLOBBERS_ , "st", "st(1)", "st(2)", "st(3)", "st(4)", "st(5)", "st(6)", "st(7)"
+#else
+#define QT_X87_CLOBBERS_
+#endif
+#if defined(__MMX__) || defined(__clang__)
+#define QT_MMX_CLOBBERS_ , "mm0", "mm1", "mm2", "mm3", "mm4", "mm5", "mm6", "mm7"
+#else
+#define QT_MMX_CLOBBERS_
+#endif
 #if defined(__AVX512F__) || defined(__clang__)
 #define QT_AVX512_CLOBBERS_                                                                       \
     , "xmm16", "xmm17", "xmm18", "xmm19", "xmm20", "xmm21", "xmm22", "xmm23", "xmm24", "xmm25",   \
@@ -129,7 +149,7 @@ static __inline__ void qt_prefetch_(const char *line, int step)
 #else
 #define QT_AVX512_CLOBBERS_
 #endif
-#ifdef __APX_F__
+#if defined(__APX_F__) || (defined(__clang__) && __clang_major__ >= 19)
 #define QT_APX_CLOBBERS_                                                                         \
     , "r16", "r17", "r18", "r19", "r20", "r21", "r22", "r23", "r24", "r25", "r26", "r27", "r28", \
         "r29", "r30", "r31"
@@ -144,32 +164,47 @@ static __inline__ void qt_prefetch_(const char *line, int step)
 #else
 #define QT_UNWIND_ENDS_(code) code
 #endif
-#define QT_LAND_             \
-    "movq $0, (%%rcx)\n"     \
-    "mov 8(%%rcx), %%rbp\n"  \
-    "lea 32(%%rcx), %%rsp\n" \
-    "jmp *16(%%rcx)\n"
+/* Each instruction is in both syntaxes, for -masm=intel. */
+#define QT_LAND_                                   \
+    "{movq $0, (%%rcx)|mov qword ptr [rcx], 0}\n"  \
+    "{mov 8(%%rcx), %%rbp|mov rbp, [rcx + 8]}\n"   \
+    "{lea 32(%%rcx), %%rsp|lea rsp, [rcx + 32]}\n" \
+    "{jmp *16(%%rcx)|jmp qword ptr [rcx + 16]}\n"
+
+#ifdef __clang__
+#define QT_LANDED_() ((void)0)
+#else
+static __attribute__((noipa, no_instrument_function, unused)) void qt_landed_(void)
+{
+}
+#define QT_LANDED_()              \
+    do {                          \
+        qt_landed_();             \
+        __asm__ __volatile__(""); \
+    } while (0)
+#endif
 
 QT_INLINE_ void *qt_blocki_inline_(qt_helper_t *helper, void *a0, void *a1, qt_t *newthread)
 {
     qt_helper_t *received = helper;
     qt_t *old;
     void *result;
-    __asm__ __volatile__("lea -32(%%rsp), %%rdi\n"
-                         "lea .Lqt_resume%=(%%rip), %%r8\n"
-                         "mov %%rdi, %%r9\n"
-                         "not %%r9\n"
-                         "mov %%r9, (%%rdi)\n"
-                         "mov %%rbp, 8(%%rdi)\n"
-                         "mov %%r8, 16(%%rdi)\n" QT_UNWIND_ENDS_(QT_LAND_) ".Lqt_resume%=:"
+    __asm__ __volatile__("{lea -32(%%rsp), %%rdi|lea rdi, [rsp - 32]}\n"
+                         "{lea .Lqt_resume%=(%%rip), %%r8|lea r8, [rip + .Lqt_resume%=]}\n"
+                         "{mov %%rdi, %%r9|mov r9, rdi}\n"
+                         "{not %%r9|not r9}\n"
+                         "{mov %%r9, (%%rdi)|mov [rdi], r9}\n"
+                         "{mov %%rbp, 8(%%rdi)|mov [rdi + 8], rbp}\n"
+                         "{mov %%r8, 16(%%rdi)|mov [rdi + 16], r8}\n"
+                         "{mov %%rbx, 24(%%rdi)|mov [rdi + 24], rbx}\n" QT_UNWIND_ENDS_(
+                             QT_LAND_) ".Lqt_resume%=:\n"
+                                       "{mov -8(%%rsp), %%rbx|mov rbx, [rsp - 8]}"
                          : "=&D"(old), "+a"(received), "+S"(a0), "+d"(a1), "+c"(newthread)
                          :
-                         : "rbx", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "xmm0",
-                           "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9",
-                           "xmm10", "xmm11", "xmm12", "xmm13", "xmm14", "xmm15", "st", "st(1)",
-                           "st(2)", "st(3)", "st(4)", "st(5)", "st(6)", "st(7)", "mm0", "mm1",
-                           "mm2", "mm3", "mm4", "mm5", "mm6", "mm7", "cc",
-                           "memory" QT_AVX512_CLOBBERS_ QT_APX_CLOBBERS_);
+                         : "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "cc",
+                           "memory" QT_SSE_CLOBBERS_ QT_X87_CLOBBERS_ QT_MMX_CLOBBERS_
+                               QT_AVX512_CLOBBERS_ QT_APX_CLOBBERS_);
+    QT_LANDED_();
     /* Most switches receive the helper that they sent, and then the compiler can inline it. */
     if (__builtin_expect(received == helper, 1)) {
         result = helper(old, a0, a1);
