@@ -33,9 +33,10 @@ $(LIBQT_BUILD)/exports.map: $(LIBQT_OBJECTS)
 	{ echo '{ global:'; $(NM) -g --defined-only $^ | awk 'NF == 3 { print $$3 }' | \
 	  grep -Fxf $@.words | sed 's/$$/;/'; echo 'local: *; };'; } >$@
 
+# With -z now, here and for its users, since binding a call lazily takes kilobytes of stack.
 $(LIBQT_BUILD)/$(LIBQT_SONAME): $(LIBQT_BUILD)/exports.map
 	$(CC) -shared -pthread $(CFLAGS) $(LDFLAGS) -Wl,-soname,$(LIBQT_SONAME) \
-	  -Wl,--version-script=$< -Wl,--no-undefined $(LIBQT_OBJECTS) -o $@
+	  -Wl,--version-script=$< -Wl,--no-undefined,-z,now $(LIBQT_OBJECTS) -o $@
 
 install: libqt
 	install -d "$(DESTDIR)$(LIBDIR)/pkgconfig" "$(DESTDIR)$(INCLUDEDIR)/quickthreads"
@@ -46,7 +47,7 @@ install: libqt
 	  "includedir=$$(realpath -ms "$(INCLUDEDIR)" | sed 's/ /\\ /g')" '' \
 	  'Name: quickthreads' 'Description: Context switches, guarded stacks and lightweight threads' \
 	  'Version: $(LIBQT_VERSION)' 'Cflags: -I$${includedir}/quickthreads' \
-	  'Libs: -L$${libdir} -lqt' 'Libs.private: -pthread' \
+	  'Libs: -L$${libdir} -lqt -Wl,-z,now' 'Libs.private: -pthread' \
 	  >"$(DESTDIR)$(LIBDIR)/pkgconfig/quickthreads.pc"
 
 uninstall:

@@ -85,7 +85,7 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
     if (*kind == QT_GUARD_MADVISE) {
         if (madvise(start, length, MADV_GUARD_INSTALL) == 0)
             return true;
-        if (errno != EINVAL) /* which is the answer for locked memory */
+        if (errno == ENOMEM) /* locked memory and a later seccomp filter get other answers */
             return false;
         *kind = QT_GUARD_MPROTECT;
     }

@@ -5,10 +5,12 @@
 #include "internal/tools.h"
 #include "stack/arena.h"
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <ucontext.h>
@@ -16,6 +18,27 @@
 
 /* Other handlers run on it too, and only touched pages cost memory. */
 #define SIGNAL_STACK ((size_t)256 << 10)
+
+#ifndef AT_MINSIGSTKSZ
+#define AT_MINSIGSTKSZ 51
+#endif
+
+static pthread_key_t key;     /* the mapping of a thread's signal stack */
+static pthread_key_t own_key; /* what qt_watch_own_stack_ was given */
+static atomic_bool have_keys;
+static size_t signal_frame; /* the most that the kernel pushes */
+
+/* The handler, the keys' destructors and the scheduler's OS threads all outlive a dlclose, so the
+ * shared object that has them must too. In a static program these two are null. */
+#pragma weak dladdr
+#pragma weak dlopen
+__attribute__((constructor)) static void stay_loaded(void)
+{
+    Dl_info own, program;
+    if (dladdr && dlopen && dladdr(&key, &own) && dladdr((void *)getauxval(AT_PHDR), &program) &&
+        own.dli_fbase != program.dli_fbase)
+        dlopen(own.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+}
 
 /* The report. */
 
@@ -134,6 +157,31 @@ QT_UNSANITIZED static const void *first_fault_address(const ucontext_t *inner)
     return NULL;
 }
 
+static const qt_stack_t *stack_guarded_at(const void *address)
+{
+    qt_slot_t *slot = qt_slot_guarded_at_(address);
+    const qt_stack_t *own = !slot && have_keys ? pthread_getspecific(own_key) : NULL;
+    if (own && (uintptr_t)address - (uintptr_t)own->base < QT_OWN_GUARD)
+        return own;
+    return slot ? &slot->stack : NULL;
+}
+
+/* The kernel gives no address if it cannot push a signal's frame, so try where that would lie. */
+static const qt_stack_t *stack_too_full_for_signal(const ucontext_t *context)
+{
+#if defined(__x86_64__)
+    uintptr_t sp = (uintptr_t)context->uc_mcontext.gregs[REG_RSP] - 128, step = -(uintptr_t)256;
+#elif defined(__aarch64__)
+    uintptr_t sp = context->uc_mcontext.sp, step = -(uintptr_t)256;
+#else
+    uintptr_t sp = context->uc_mcontext.sc_gr[30], step = 256;
+#endif
+    const qt_stack_t *stack = NULL;
+    for (size_t depth = 0; !stack && depth <= signal_frame + 256; depth += 256, sp += step)
+        stack = stack_guarded_at((const void *)sp);
+    return stack;
+}
+
 static bool is_handler(const struct sigaction *action)
 {
     return action->sa_handler != SIG_DFL && action->sa_handler != SIG_IGN;
@@ -143,9 +191,12 @@ static void on_fault(int number, siginfo_t *info, void *context)
 {
     int saved_errno = errno;
     bool sent = info->si_code <= 0; /* by a process, so it will not happen again on return */
-    qt_slot_t *slot = qt_slot_guarded_at_(sent ? first_fault_address(context) : info->si_addr);
-    if (slot)
-        report_once(&slot->stack);
+    bool forced = info->si_code == SI_KERNEL; /* and this may not */
+    const qt_stack_t *stack =
+        forced ? stack_too_full_for_signal(context)
+               : stack_guarded_at(sent ? first_fault_address(context) : info->si_addr);
+    if (stack)
+        report_once(stack);
 
     struct sigaction next = previous;
     if (next.sa_flags & SA_RESETHAND)
@@ -156,9 +207,9 @@ static void on_fault(int number, siginfo_t *info, void *context)
     else if (is_handler(&next))
         next.sa_handler(number);
 
-    if (slot || next.sa_handler == SIG_DFL || (next.sa_handler == SIG_IGN && !sent)) {
+    if (stack || next.sa_handler == SIG_DFL || (next.sa_handler == SIG_IGN && !sent)) {
         signal(number, SIG_DFL);
-        if (sent)
+        if (sent || forced)
             raise(number);
     }
 }
@@ -184,9 +235,6 @@ static void install_handler(void)
 
 /* Signal stacks, each with a guard page at either end. */
 
-static pthread_key_t key; /* the thread's mapping */
-static bool have_key;
-
 static void drop_signal_stack(void *mapping)
 {
     size_t page = (size_t)getpagesize();
@@ -197,17 +245,16 @@ static void drop_signal_stack(void *mapping)
     munmap(mapping, SIGNAL_STACK + 2 * page);
 }
 
-static void make_key(void)
+static void set_up(void)
 {
-    have_key = pthread_key_create(&key, drop_signal_stack) == 0;
+    signal_frame = getauxval(AT_MINSIGSTKSZ) ? getauxval(AT_MINSIGSTKSZ) : 8 << 10;
+    have_keys = !pthread_key_create(&key, drop_signal_stack) && !pthread_key_create(&own_key, NULL);
 }
 
 static bool give_signal_stack(void)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
     size_t page = (size_t)getpagesize(), length = SIGNAL_STACK + 2 * page;
-    pthread_once(&once, make_key);
-    if (!have_key)
+    if (!have_keys)
         return false;
     char *mapping = pthread_getspecific(key);
     if (!mapping) {
@@ -226,7 +273,9 @@ static bool give_signal_stack(void)
 
 int qt_stack_watch_overflow(void)
 {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
     stack_t current;
+    pthread_once(&once, set_up);
     if (sigaltstack(NULL, &current) != 0 ||
         (current.ss_flags & SS_DISABLE && !give_signal_stack())) {
         errno = ENOMEM;
@@ -234,4 +283,23 @@ int qt_stack_watch_overflow(void)
     }
     install_handler();
     return 0;
+}
+
+/* `base` is where the guard starts. */
+void qt_watch_own_stack_(qt_stack_t *stack)
+{
+    pthread_attr_t attributes;
+    if (stack && qt_stack_watch_overflow() == 0 &&
+        !pthread_getattr_np(pthread_self(), &attributes)) {
+        size_t size;
+        pthread_attr_getstack(&attributes, &stack->base, &size);
+        pthread_attr_destroy(&attributes);
+#ifdef QT_GROW_DOWN
+        stack->base = (char *)stack->base - QT_OWN_GUARD;
+#else
+        stack->base = (char *)stack->base + size;
+#endif
+    }
+    if (have_keys)
+        pthread_setspecific(own_key, stack && stack->base ? stack : NULL);
 }

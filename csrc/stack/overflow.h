@@ -22,4 +22,11 @@ typedef struct qt_reporter {
     void (*traceback)(qt_report_t *report, void *owner); /* whole lines */
 } qt_reporter_t;
 
+/* The guard that an OS thread needs for qt_watch_own_stack_. */
+#define QT_OWN_GUARD ((size_t)64 << 10)
+
+/* qt_stack_watch_overflow, with the calling OS thread's own stack too, or no longer for null. This
+ * one is ordinary code. `stack` has the name and size to report, and gets its `base`. */
+void qt_watch_own_stack_(qt_stack_t *stack);
+
 #endif
