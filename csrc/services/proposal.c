@@ -1,6 +1,7 @@
-/* Proposals. One version number covers all memory, and is odd while a commit is writing. Reading
- * takes no lock: if the version has moved, the proposal checks by value that what it has read still
- * holds. So slots need no header, and a value that has gone and come back is no conflict. */
+/* Proposals. Writers take turns, and put the address of each slot in a journal before they write to
+ * it. Reading takes no lock: a reader looks at what the journal has gained, waits only for a commit
+ * under way that writes what it has read, and checks by value whatever else was written. So slots
+ * need no header, and a value that has gone and come back is no conflict. */
 #define _GNU_SOURCE
 #include "services/proposal.h"
 
@@ -9,25 +10,21 @@
 #include <stdlib.h>
 #include <string.h>
 
-static _Atomic uint64_t version;
+enum { JOURNAL = 4096 };
 
-static uint64_t settled_version(void)
-{
-    uint64_t now;
-    for (unsigned tries = 0; (now = atomic_load(&version)) & 1;)
-        qt_back_off_(tries++);
-    return now;
-}
+static qt_spin_t writer;
+static _Atomic(const uintptr_t *) journal[JOURNAL]; /* a ring */
+static _Atomic uint64_t begun, done; /* counts of writes; those of a commit are done together */
 
 static void begin_writing(void)
 {
-    for (uint64_t now = settled_version(); !atomic_compare_exchange_weak(&version, &now, now + 1);)
-        now = settled_version();
+    qt_spin_lock(&writer);
 }
 
 static void end_writing(void)
 {
-    atomic_store_explicit(&version, QT_PEEK(version) + 1, memory_order_release);
+    atomic_store_explicit(&done, QT_PEEK(begun), memory_order_release);
+    qt_spin_unlock(&writer);
 }
 
 /* No commit is half done in the child. */
@@ -50,16 +47,28 @@ static uintptr_t get(const uintptr_t *slot)
 static uintptr_t replace(uintptr_t *slot, uintptr_t value)
 {
     uintptr_t before = get(slot);
+    uint64_t count = QT_PEEK(begun);
+    atomic_store_explicit(&journal[count % JOURNAL], slot, memory_order_release);
+    atomic_store_explicit(&begun, count + 1, memory_order_release);
     __atomic_store_n(slot, value, __ATOMIC_RELEASE);
     return before;
 }
 
+/* Whether the journal's entries from `first` on were still there when the caller read them. */
+static bool is_on_record(uint64_t first)
+{
+    return atomic_load(&begun) - first < JOURNAL;
+}
+
 uintptr_t qt_proposal_load(const uintptr_t *slot)
 {
-    for (;;) {
-        uint64_t before = settled_version();
+    for (unsigned tries = 0;; qt_back_off_(tries++)) {
+        uint64_t first = atomic_load(&done), at = first;
         uintptr_t value = get(slot);
-        if (atomic_load(&version) == before)
+        uint64_t end = atomic_load(&begun);
+        while (at < end && at - first < JOURNAL && atomic_load(&journal[at % JOURNAL]) != slot)
+            at++;
+        if (at == end && is_on_record(first))
             return value;
     }
 }
@@ -115,17 +124,41 @@ static qt_entry_t *entry_for(qt_proposal_t *self, const uintptr_t *slot)
     return &self->entries[*place - 1];
 }
 
-/* Brings the proposal up to the present version, or fails it. */
-static bool catch_up(qt_proposal_t *self)
+/* The entry of the slot that the journal has at `at`, if that has been read. */
+static qt_entry_t *reader_of(qt_proposal_t *self, uint64_t at)
 {
-    for (;;) {
-        uint64_t now = settled_version();
-        for (size_t i = 0; i < self->count && !self->error; i++)
-            if (self->entries[i].read && get(self->entries[i].slot) != self->entries[i].seen)
-                self->error = EAGAIN;
-        self->version = now;
-        if (self->error || atomic_load(&version) == now)
-            return !self->error;
+    uint32_t place = *place_of(self, atomic_load(&journal[at % JOURNAL]));
+    return place && self->entries[place - 1].read ? &self->entries[place - 1] : NULL;
+}
+
+static void check(qt_proposal_t *self, const qt_entry_t *entry, const qt_entry_t *fresh)
+{
+    if (entry && entry != fresh && entry->read && get(entry->slot) != entry->seen)
+        self->error = EAGAIN;
+}
+
+/* Brings the proposal up to the last commit that is done, or fails it. `fresh`, if not null, gets
+ * its value as of then. */
+static void catch_up(qt_proposal_t *self, qt_entry_t *fresh)
+{
+    for (unsigned tries = 0; self->count && !self->error; qt_back_off_(tries++)) {
+        uint64_t now = atomic_load(&done), first = self->version, at;
+        if (fresh)
+            fresh->seen = fresh->value = get(fresh->slot);
+        if (now - first > self->count || !is_on_record(first)) { /* the journal is no shorter */
+            for (size_t i = 0; i < self->count; i++)
+                check(self, &self->entries[i], fresh);
+            first = now;
+        }
+        for (at = first; at < now; at++)
+            check(self, reader_of(self, at), fresh);
+        uint64_t end = atomic_load(&begun);
+        while (at < end && at - first < JOURNAL && !reader_of(self, at))
+            at++;
+        if (at == end && is_on_record(first)) {
+            self->version = now;
+            return;
+        }
     }
 }
 
@@ -154,10 +187,8 @@ int qt_proposal_read(qt_proposal_t *self, const uintptr_t *slot, uintptr_t *valu
 {
     qt_entry_t *entry = entry_for(self, slot);
     if (entry && !entry->read && !entry->written) {
-        do
-            entry->seen = entry->value = get(slot);
-        while (atomic_load(&version) != self->version && catch_up(self));
         entry->read = true;
+        catch_up(self, entry);
     }
     *value = self->error ? 0 : entry->value;
     return self->error;
@@ -175,16 +206,18 @@ int qt_proposal_write(qt_proposal_t *self, uintptr_t *slot, uintptr_t value)
 
 int qt_proposal_apply_(qt_proposal_t *self)
 {
-    for (uint64_t known; !self->error; catch_up(self)) {
-        known = self->version;
-        if (!atomic_compare_exchange_strong(&version, &known, known + 1))
-            continue;
-        for (size_t i = 0; i < self->count; i++)
-            if (self->entries[i].written)
-                self->entries[i].value = replace(self->entries[i].slot, self->entries[i].value);
-        end_writing();
-        break;
-    }
+    bool writes = false;
+    for (size_t i = 0; i < self->count; i++)
+        writes = writes || self->entries[i].written;
+    catch_up(self, NULL); /* most of the work, before others have to wait for it */
+    if (self->error || !writes)
+        return self->error;
+    begin_writing();
+    catch_up(self, NULL);
+    for (size_t i = 0; i < self->count && !self->error; i++)
+        if (self->entries[i].written)
+            self->entries[i].value = replace(self->entries[i].slot, self->entries[i].value);
+    end_writing();
     return self->error;
 }
 

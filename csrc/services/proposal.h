@@ -21,7 +21,7 @@ struct qt_proposal {
     qt_entry_t *entries;
     size_t count, room;
     uint32_t *places; /* a hash table of twice `room`: 1 + the index of an entry, or 0 */
-    uint64_t version; /* of all memory, when the reads were last known to hold */
+    uint64_t version; /* how many writes were done when the reads were last known to hold */
     int error;
 };
 
