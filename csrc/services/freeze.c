@@ -2,7 +2,9 @@
  * stopper steps out itself, closes the count to newcomers, and waits for it to reach 0. Having
  * stepped out, a rival that waits for its turn holds up no stop; a region is the same state.
  *
- * A thread or a signal handler that ends in a region, or with the world stopped, is put right. */
+ * A C thread that is outside must not switch, so it is pinned: whatever it waits for, it keeps its
+ * OS thread. A thread or a signal handler that ends in a region, or with the world stopped, is put
+ * right. */
 #define _GNU_SOURCE
 #include "internal/tools.h"
 #include "services/services.h"
@@ -11,33 +13,39 @@
 
 /* Being outside. */
 
-static void go_outside(qt_pin_t *pin, const void *sp)
+static void pin(qt_record_t *self, bool pinned)
 {
-    qt_record_t *self = qt_identity_();
-    if (pin->regions || pin->stops)
+    if (!self)
         return;
-    pin->was_inside = qt_step_out_at_(sp);
-    if (self) {
-        atomic_fetch_or(&self->task.requests, QT_ENROLLED);
-        qt_pin_(&self->task);
-    }
+    atomic_fetch_or(&self->task.requests, QT_ENROLLED);
+    qt_set_manner(&self->task, QT_PINNED, pinned);
+    if (self->task.kind == QT_TASK_POOLED)
+        self->task.block = pinned ? qt_block_plain_ : qt_worker_block_;
 }
 
-static void come_inside(qt_pin_t *pin)
+static void go_outside(qt_local_t *local, const void *sp)
 {
-    if (pin->regions || pin->stops)
+    if (local->regions || local->stops)
         return;
-    if (pin->was_inside)
+    qt_services_start_();
+    pin(qt_running_record(local), true);
+    local->was_inside = qt_step_out_at_(sp);
+}
+
+static void come_inside(qt_local_t *local)
+{
+    if (local->regions || local->stops)
+        return;
+    if (local->was_inside)
         qt_step_in_();
-    if (pin->pins)
-        qt_unpin_();
+    pin(qt_running_record(local), false);
 }
 
 static QT_NOINLINE int enter_region(const void *sp)
 {
-    qt_pin_t *pin = qt_pin_state_();
-    go_outside(pin, sp);
-    pin->regions++;
+    qt_local_t *local = qt_local_();
+    go_outside(local, sp);
+    local->regions++;
     return 0;
 }
 
@@ -49,11 +57,11 @@ QT_UNSANITIZED QT_NOINLINE int qt_world_enter_region(void)
 
 int qt_world_leave_region(void)
 {
-    qt_pin_t *pin = qt_pin_state_();
-    if (!pin->regions)
+    qt_local_t *local = qt_local_();
+    if (!local->regions)
         return EPERM;
-    pin->regions--;
-    come_inside(pin);
+    local->regions--;
+    come_inside(local);
     return 0;
 }
 
@@ -97,7 +105,8 @@ static int close_world(const patience_t *patience)
     if (error)
         return error;
     qt_count_pending(1);
-    qt_alert_workers_();
+    for (unsigned i = 0; i < atomic_load(&qt_pool_.slots); i++)
+        atomic_fetch_or(&qt_workers_[i]->attention, QT_ATTEND_NEWS);
     while (!error && (seen = atomic_load(&qt_inside_)) != QT_WORLD_CLOSED)
         error = await_change(seen, patience);
     if (error)
@@ -108,18 +117,17 @@ static int close_world(const patience_t *patience)
 static QT_NOINLINE int stop(const void *sp, qt_time_t deadline, bool (*interrupted)(void *),
                             void *argument)
 {
-    qt_pin_t *pin = qt_pin_state_();
-    if (pin->closing)
+    qt_local_t *local = qt_local_();
+    if (local->closing)
         return EDEADLK;
-    qt_services_start_();
-    go_outside(pin, sp);
-    pin->closing = true;
-    int error = pin->stops ? 0 : close_world(&(patience_t){deadline, interrupted, argument});
-    pin->closing = false;
+    go_outside(local, sp);
+    local->closing = true;
+    int error = local->stops ? 0 : close_world(&(patience_t){deadline, interrupted, argument});
+    local->closing = false;
     if (error)
-        come_inside(pin);
+        come_inside(local);
     else
-        pin->stops++;
+        local->stops++;
     return error;
 }
 
@@ -138,35 +146,27 @@ QT_UNSANITIZED QT_NOINLINE int qt_world_stop_(qt_time_t deadline, bool (*interru
 
 int qt_world_resume(void)
 {
-    qt_pin_t *pin = qt_pin_state_();
-    if (!pin->stops)
+    qt_local_t *local = qt_local_();
+    if (!local->stops)
         return EPERM;
-    if (--pin->stops == 0)
+    if (--local->stops == 0)
         open_world();
-    come_inside(pin);
+    come_inside(local);
     return 0;
 }
 
 void qt_freeze_unwind_(unsigned regions, unsigned stops)
 {
-    qt_pin_t *pin = qt_pin_state_();
-    while (pin->stops > stops)
+    qt_local_t *local = qt_local_();
+    while (local->stops > stops)
         qt_world_resume();
-    while (pin->regions > regions)
+    while (local->regions > regions)
         qt_world_leave_region();
-}
-
-void qt_freeze_after_fork_(void)
-{
-    if (qt_pin_state_()->stops) {
-        atomic_fetch_or(&qt_inside_, QT_WORLD_CLOSED);
-        qt_count_pending(1);
-    }
 }
 
 /* Stacks. */
 
-enum { MOST_WORDS = sizeof((qt_trace_t){0}.registers) / sizeof(void *) + 2 };
+enum { MOST_WORDS = sizeof((qt_trace_t){0}.registers) / sizeof(void *) + 2 + QT_KEYS_MAX };
 
 /* The record is locked. */
 static qt_world_stack_t describe(qt_record_t *thread, void **words)
@@ -177,6 +177,7 @@ static qt_world_stack_t describe(qt_record_t *thread, void **words)
     if (thread->ended || !sp)
         return stack;
     words[stack.word_count++] = thread->task.waiter.value;
+    stack.word_count += qt_list_specific_(&thread->task, words + stack.word_count);
     if (thread->trace) {
         memcpy(words + stack.word_count, thread->trace->registers,
                thread->trace->count * sizeof *words);
@@ -196,7 +197,7 @@ static qt_world_stack_t describe(qt_record_t *thread, void **words)
 int qt_world_each_stack(void (*visit)(const qt_world_stack_t *stack, void *argument),
                         void *argument)
 {
-    if (!qt_pin_state_()->stops)
+    if (!qt_local_()->stops)
         return EPERM;
     qt_record_t *thread;
     for (size_t index = 0; (thread = qt_record_by_index_(index)); index++) {

@@ -6,7 +6,6 @@
 #define _GNU_SOURCE
 #include "services/services.h"
 
-#include <fcntl.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -55,11 +54,7 @@ static bool read_status(const char *path, status_t *status)
 {
     char text[512];
     unsigned long long start;
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd < 0 ? 0 : read(fd, text, sizeof text - 1);
-    if (fd >= 0)
-        close(fd);
-    text[length < 0 ? 0 : length] = '\0';
+    qt_read_file_(path, text, sizeof text);
     const char *at = strrchr(text, ')');
     if (!at || sscanf(at,
                       ") %c %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %ld"
@@ -117,15 +112,17 @@ static bool has_died(uint64_t name)
 
 static void ring(bell_t *bell)
 {
-    if (atomic_load(&bell->waiters))
-        qt_watch_ring_(&bell->rings);
+    if (atomic_load(&bell->waiters)) {
+        atomic_fetch_add(&bell->rings, 1);
+        qt_futex_wake_shared_(&bell->rings);
+    }
 }
 
 /* Gives EBUSY to be called again. With `thorough` it may take some microseconds. */
 typedef int attempt_t(void *object, bool thorough);
 
-static int acquire(qt_task_t *self, bell_t *bell, attempt_t *attempt, unsigned flags,
-                   const char *verb, qt_time_t deadline)
+static int acquire(qt_task_t *self, bell_t *bell, attempt_t *attempt, const qt_watch_kind_t *kind,
+                   unsigned flags, qt_time_t deadline)
 {
     int result;
     for (int spins = deadline > QT_NOWAIT ? 50 : 1; spins--; qt_relax())
@@ -137,7 +134,7 @@ static int acquire(qt_task_t *self, bell_t *bell, attempt_t *attempt, unsigned f
         seen = atomic_load(&bell->rings);
         result = attempt(bell, true);
     } while (result == EBUSY &&
-             !(result = qt_watch_wait_(self, &bell->rings, seen, false, flags, verb, deadline)));
+             !(result = qt_watch_wait_(self, &bell->rings, seen, 0, kind, flags, deadline)));
     atomic_fetch_sub(&bell->waiters, 1);
     return result;
 }
@@ -173,13 +170,29 @@ static int try_lock(void *object, bool thorough)
     return QT_PEEK(state->damaged) ? EOWNERDEAD : 0;
 }
 
+/* A patrol asks this for one lock after another, and they often have the same holder. */
+static uint64_t lock_is_due(void *object, uint32_t mark, bool thorough)
+{
+    static _Thread_local uint64_t alive;
+    static _Thread_local qt_time_t until;
+    uint64_t holder = atomic_load(&((mutex_t *)object)->process);
+    (void)mark;
+    if (!holder || !thorough || (holder == alive && qt_time_now() < until))
+        return !holder;
+    alive = has_died(holder) ? 0 : holder;
+    until = qt_time_after(QT_MILLISECOND);
+    return !alive;
+}
+
+static const qt_watch_kind_t lock_kind = {"acquire shared lock", lock_is_due, 50 * QT_MILLISECOND};
+
 int qt_pshared_mutex_lock_(qt_task_t *self, qt_pshared_mutex_t *mutex, unsigned flags,
                            qt_time_t deadline)
 {
     mutex_t *state = (mutex_t *)mutex;
     if (qt_pshared_mutex_is_held_(self, mutex))
         return EDEADLK;
-    int result = acquire(self, &state->bell, try_lock, flags, "acquire shared lock", deadline);
+    int result = acquire(self, &state->bell, try_lock, &lock_kind, flags, deadline);
     if (!result || result == EOWNERDEAD)
         QT_POKE(state->thread, thread_name(self));
     return result;
@@ -224,7 +237,7 @@ int qt_pshared_mutex_relock_(qt_task_t *self, qt_pshared_mutex_t *mutex)
     int result;
     while ((result = qt_pshared_mutex_lock_(self, mutex, QT_SHIELDED, QT_FOREVER)) == ENOMEM) {
         qt_arm(self, QT_SHIELDED, "sleep", NULL); /* there can be no watcher just now */
-        qt_park_(self, qt_time_after(QT_MILLISECOND));
+        qt_restarts(self, qt_park_(self, qt_time_after(QT_MILLISECOND)));
     }
     return result;
 }
@@ -239,6 +252,16 @@ static bool take_token(cond_t *state)
     return tokens;
 }
 
+static uint64_t notices_due(void *object, uint32_t broadcasts, bool thorough)
+{
+    cond_t *state = object;
+    (void)thorough;
+    return atomic_load(&state->broadcasts) != broadcasts ? UINT64_MAX : atomic_load(&state->tokens);
+}
+
+static const qt_watch_kind_t cond_kind = {"be notified by shared condition", notices_due,
+                                          QT_SECOND};
+
 int qt_pshared_cond_release_and_wait_(qt_task_t *self, qt_pshared_cond_t *cond,
                                       qt_pshared_mutex_t *mutex, qt_time_t deadline)
 {
@@ -248,8 +271,8 @@ int qt_pshared_cond_release_and_wait_(qt_task_t *self, qt_pshared_cond_t *cond,
     qt_pshared_mutex_unlock_(self, mutex);
     int outcome;
     do {
-        outcome = qt_watch_wait_(self, &state->bell.rings, seen, true, 0,
-                                 "be notified by shared condition", deadline);
+        outcome =
+            qt_watch_wait_(self, &state->bell.rings, seen, broadcasts, &cond_kind, 0, deadline);
         uint32_t now = atomic_load(&state->bell.rings);
         if ((!outcome || outcome == ETIMEDOUT) &&
             (atomic_load(&state->broadcasts) != broadcasts || (now != seen && take_token(state)))) {
@@ -306,15 +329,22 @@ static int try_take(void *object, bool thorough)
     uint64_t value = atomic_load(&state->value);
     while (value && !atomic_compare_exchange_weak(&state->value, &value, value - 1))
         continue;
-    if (thorough && value > 1) /* the ring that woke us may have been for more than one */
-        ring(&state->bell);
+    (void)thorough;
     return value ? 0 : EBUSY;
 }
+
+static uint64_t posts_due(void *object, uint32_t mark, bool thorough)
+{
+    (void)mark, (void)thorough;
+    return atomic_load(&((sema_t *)object)->value);
+}
+
+static const qt_watch_kind_t sema_kind = {"acquire shared semaphore", posts_due, QT_SECOND};
 
 int qt_pshared_sema_wait_(qt_task_t *self, qt_pshared_sema_t *sema, qt_time_t deadline)
 {
     bell_t *bell = &((sema_t *)sema)->bell;
-    return acquire(self, bell, try_take, 0, "acquire shared semaphore", deadline);
+    return acquire(self, bell, try_take, &sema_kind, 0, deadline);
 }
 
 int qt_pshared_sema_wait(qt_pshared_sema_t *sema, qt_time_t deadline)

@@ -1,7 +1,8 @@
 /* What the runtime services share. Each is one file; dispatch.c leads the scheduler's hooks to
  * them.
  *
- * A service's own lock comes before all of the scheduler's. */
+ * Locks nest in this order: that of signals or of helping, an object, that of engines, and then the
+ * scheduler's world and run queues. */
 #ifndef QT_SERVICES_SERVICES_H
 #define QT_SERVICES_SERVICES_H
 
@@ -15,54 +16,43 @@
 
 /* dispatch.c */
 
-/* Every service that keeps state calls this first, so that it is told of a fork. */
+/* Every service that keeps state or needs a hook calls this first. */
 void qt_services_start_(void);
 
-void qt_services_set_(uint32_t service, bool used);
+/* Moves a runnable task to where its level now puts it. A host's is moved only by its OS thread. */
+void qt_requeue_(qt_task_t *task);
 
-/* Has every worker's next scheduling point go through the services. */
-void qt_alert_workers_(void);
-
-/* Counts the reasons for safepoints to leave their fast path. */
-static inline void qt_count_pending(int change)
-{
-    __atomic_fetch_add(&qt_safepoint_pending_, (unsigned)change, __ATOMIC_SEQ_CST);
-}
-
-/* Makes a task runnable, as the next of its priority on the caller's worker or host if it can. */
-void qt_run_next_(qt_task_t *task);
+/* After a change to the level of a task, which the caller keeps from going away. */
+void qt_relevel_(qt_task_t *task);
 
 /* calloc, leaving errno alone. */
 void *qt_zeroed_(size_t size);
 
-/* pin.c: keeping a C thread on its OS thread. */
+/* signals.c. C threads have signals of their own, and so have the tasks of a language runtime. */
 
-/* What each OS thread has. */
 typedef struct {
-    qt_record_t stand_in; /* what qt_self_ gives while pinned; its waits block the OS thread */
-    qt_task_t *identity;  /* the thread whose handle and data it has */
-    unsigned pins;
-    bool had_data;           /* `identity` had thread-specific data before */
-    bool handling;           /* it is in a signal handler */
-    unsigned regions, stops; /* how deep it is in each */
-    bool closing;            /* it is waiting for a stop of its own to begin */
-    bool was_inside;         /* before the first of those */
-} qt_pin_t;
+    void (*run)(qt_task_t *self, int number); /* calls the handler */
+    _Atomic qt_signal_set_t pending;          /* for the process */
+    qt_link_t listeners;                      /* tasks that have unmasked any */
+} qt_signal_family_t;
 
-qt_pin_t *qt_pin_state_(void);
+extern qt_signal_family_t qt_runtime_signals_;
 
-/* These nest, and only the first `identity` counts. The caller must be a C thread. */
-void qt_pin_(qt_task_t *identity);
-void qt_unpin_(void);
+/* For the caller. Handles what is then pending and unmasked. */
+void qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask);
 
-/* The calling C thread, and not its stand-in. Null on an ordinary OS thread. */
-qt_record_t *qt_identity_(void);
+/* Make a signal pending for one task, or for any of the runtime's. */
+void qt_signals_send_(qt_task_t *task, int number);
+void qt_signals_raise_(int number);
 
-/* signals.c */
+/* A task that has unmasked any must call this before it goes away. */
+void qt_signals_end_(qt_task_t *task);
 
-void qt_signals_deliver_(qt_record_t *thread);
-void qt_signals_end_(qt_record_t *thread);
-void qt_signals_monitor_(void);
+/* In the child of a fork, for the task that forked. */
+void qt_signals_carry_on_(qt_task_t *self);
+
+void qt_signals_deliver_(qt_task_t *self);
+qt_time_t qt_signals_monitor_(void);
 void qt_signals_after_fork_(void);
 
 /* pshared.c and watch.c */
@@ -81,44 +71,29 @@ void qt_pshared_cond_notify_(qt_pshared_cond_t *cond, uint32_t count);
 int qt_pshared_cond_release_and_wait_(qt_task_t *self, qt_pshared_cond_t *cond,
                                       qt_pshared_mutex_t *mutex, qt_time_t deadline);
 
-/* Sleeps while *word is `seen`; 0 may be spurious. A change wakes every waiter of this process if
- * `all`, or else only the first, which must then see to the next. */
-int qt_watch_wait_(qt_task_t *self, _Atomic uint32_t *word, uint32_t seen, bool all, unsigned flags,
-                   const char *verb, qt_time_t deadline);
+/* What a wait on a shared word is for. */
+typedef struct {
+    const char *verb;
+    /* How many of this process's waiters could now go on. `word` starts the object. With `thorough`
+     * it may take some microseconds. */
+    uint64_t (*due)(void *word, uint32_t mark, bool thorough);
+    qt_time_t patrol; /* how often to ask that, though the word has not changed */
+} qt_watch_kind_t;
 
-/* Changes *word, and tells every process. Safe in a signal handler. */
-void qt_watch_ring_(_Atomic uint32_t *word);
-
-/* preempt.c */
-
-extern _Atomic bool qt_preempts_by_priority_;
-extern _Atomic int64_t qt_time_slice_;
-
-qt_task_t *qt_preempt_pick_(qt_worker_t *worker, qt_task_t *yielder);
-void qt_preempt_picked_(qt_worker_t *worker, qt_task_t *task, qt_task_t *yielder);
-void qt_preempt_ready_(qt_worker_t *worker, qt_task_t *task);
-void qt_preempt_review_(void);
-qt_time_t qt_preempt_monitor_(void);
-void qt_preempt_after_fork_(void);
-
-/* Withdraws the request to the worker, and returns its bits. */
-uint32_t qt_preempt_dismiss_(qt_worker_t *worker);
-
-/* Turns preemption on, unless it has been configured. */
-void qt_preempt_start_(void);
-
-/* At a safepoint of the worker's running thread: whether it must yield. */
-bool qt_preempt_is_due_(qt_worker_t *worker, qt_task_t *self);
+/* Sleeps while *word is `seen`; 0 may be spurious. `mark` is for `due`, and if those of a word's
+ * waiters differ, its next change wakes them all. */
+int qt_watch_wait_(qt_task_t *self, _Atomic uint32_t *word, uint32_t seen, uint32_t mark,
+                   const qt_watch_kind_t *kind, unsigned flags, qt_time_t deadline);
 
 /* engine.c. These serve hosted tasks too. */
 
 int qt_engine_enter_(qt_task_t *self, qt_engine_t *engine);
 int qt_engine_inherit_(qt_task_t *child, qt_task_t *parent);
 void qt_engine_leave_(qt_task_t *task);
-bool qt_engine_arrive_(qt_task_t *task);
-bool qt_engine_gate_(qt_task_t *task);
+bool qt_engine_gate_(qt_task_t *task, bool starting);
 void qt_engine_park_(qt_task_t *self);
-void qt_engine_yield_(qt_task_t *self);
+bool qt_engine_yield_(qt_task_t *self);
+void qt_engine_relevel_(qt_task_t *task);
 void qt_engines_after_fork_(void);
 
 /* With `displaced`, the worker or host has something more urgent than the engine to run. */
@@ -131,21 +106,11 @@ int qt_world_stop_(qt_time_t deadline, bool (*interrupted)(void *), void *argume
 
 /* Leaves regions and resumes the world, down to those depths. */
 void qt_freeze_unwind_(unsigned regions, unsigned stops);
-void qt_freeze_after_fork_(void);
-
-/* helping.c */
-
-qt_task_t *qt_helping_pick_(qt_worker_t *worker, qt_task_t *yielder);
-void qt_helping_set_priority_(qt_thread_t thread, int priority);
-void qt_helping_after_fork_(void);
 
 /* messages.c */
 
 int qt_worker_call_(qt_task_t *self, int worker, qt_thread_function_t *function, void *argument,
                     void **result, qt_time_t deadline);
-qt_task_t *qt_messages_pick_(qt_worker_t *worker);
-bool qt_messages_gate_(qt_task_t *task);
-void qt_messages_end_(qt_task_t *task);
 
 #pragma GCC visibility pop
 

@@ -1,129 +1,136 @@
 /* Signal masks that the kernel never hears of.
  *
- * The real handler only notes the signal and kicks the monitor, which alerts a thread that has it
- * unmasked. The signal stays pending until a thread takes it to run its handler, so one that masks
- * it or ends meanwhile loses nothing: it alerts another.
+ * The real handler only notes the signal and kicks the monitor, which alerts a task that has it
+ * unmasked. That one is QT_URGENT until it runs its handlers, and if it is asleep it begins its
+ * wait again after them (see task.h).
  *
- * A sleeping thread stays in whatever it waits on. Taking QT_LEFT from its park word (see task.h)
- * puts it back to just before it left its stack, where no waker will queue it. A bound thread then
- * runs its own handlers. For one of the pool, a courier thread does, under its name. */
+ * The signal stays pending until a task takes it. The one that was alerted may mask it, end, or be
+ * far from a safepoint, so for as long as it is pending the monitor goes on to alert others. */
 #define _GNU_SOURCE
 #include "services/services.h"
 
 #include <signal.h>
 
+#define PATIENCE (2 * QT_MILLISECOND)
+
 enum { SIGNALS = 64 };
 
-/* Stays with its record, and is valid for one of the threads that use that. */
-typedef struct qt_listener {
-    qt_record_t *thread;
-    qt_thread_t handle;
-    _Atomic qt_signal_set_t unmasked, pending;
-    qt_link_t link; /* in `listeners`, from its thread's first unmasking to its end */
-} listener_t;
+static void run_c_handler(qt_task_t *self, int number);
 
-static qt_spin_t lock; /* guards `listeners`, and their handles */
-static qt_link_t listeners = QT_LIST_INIT(listeners);
-static _Atomic qt_signal_set_t process_pending;
-static _Atomic bool unrouted; /* the monitor has yet to look at process_pending */
+static qt_signal_family_t c_signals = {run_c_handler, 0, QT_LIST_INIT(c_signals.listeners)};
+qt_signal_family_t qt_runtime_signals_ = {NULL, 0, QT_LIST_INIT(qt_runtime_signals_.listeners)};
+
+static qt_spin_t lock;                          /* guards the listeners */
+static _Atomic qt_time_t route_at = QT_FOREVER; /* when the monitor is to alert some */
 static _Atomic(qt_signal_handler_t *) handlers[SIGNALS];
 static _Atomic qt_signal_set_t handled; /* those that have one */
 
-/* Alerting a thread. */
-
-static bool borrow(qt_task_t *task)
+static qt_signal_family_t *family_of(qt_task_t *task)
 {
-    uint32_t park = atomic_load(&task->park);
-    while (park & QT_ARMED && park & QT_LEFT)
-        if (atomic_compare_exchange_weak(&task->park, &park, park & ~(uint32_t)QT_LEFT))
-            return true;
-    return false;
+    return qt_is_c_thread(task) ? &c_signals : &qt_runtime_signals_;
 }
 
-/* A thread that is not armed will see QT_SIGNALLED by itself before it next sleeps. */
-static bool needs_courier(qt_task_t *task)
-{
-    return atomic_load(&task->requests) & QT_SIGNALLED && atomic_load(&task->park) & QT_ARMED;
-}
+/* Alerting a task. */
 
-static bool rouse_bound(qt_task_t *task)
+/* False if it has been alerted already. Only a C thread's safepoints look at the count. */
+static bool set_alert(qt_task_t *task)
 {
-    bool roused = task->kind == QT_TASK_OS && borrow(task);
-    if (roused)
-        qt_futex_wake_(&task->park);
-    return roused;
-}
-
-static void *courier_main(void *argument)
-{
-    qt_record_t *thread = argument;
-    for (unsigned tries = 0;; tries++) {
-        /* If the record has a new thread, and that one needs a courier, two do no harm. */
-        qt_waitq_lock(&thread->joiners);
-        bool needed = thread->handle && !thread->ended && needs_courier(&thread->task) &&
-                      !rouse_bound(&thread->task);
-        bool borrowed = needed && thread->task.kind == QT_TASK_POOLED && borrow(&thread->task);
-        qt_waitq_unlock(&thread->joiners);
-        if (borrowed)
-            break;
-        if (!needed)
-            return NULL;
-        if (tries < 100) /* it is just leaving its stack, or is in a handler */
-            qt_relax();
-        else
-            qt_thread_sleep_until(qt_time_after(100 * QT_MICROSECOND));
-    }
-    qt_signals_deliver_(thread);
-    if (!qt_leave(&thread->task))
-        qt_pool_ready_(qt_local_()->worker, &thread->task);
-    return NULL;
-}
-
-/* With the lock held, for one of `listeners`. With no memory for a courier, the signal waits for
- * the thread to wake. */
-static void alert(listener_t *listener)
-{
-    qt_task_t *task = &listener->thread->task;
     qt_count_pending(1); /* first, so that the count is never too low */
-    if (atomic_fetch_or(&task->requests, QT_SIGNALLED) & QT_SIGNALLED) {
+    bool fresh = !(atomic_fetch_or(&task->requests, QT_SIGNALLED | QT_URGENT) & QT_SIGNALLED);
+    if (!fresh || !qt_is_c_thread(task))
         qt_count_pending(-1);
-        return;
-    }
-    if (!needs_courier(task) || rouse_bound(task))
-        return;
-    qt_record_t *courier =
-        qt_thread_make_(courier_main, listener->thread, "signal", QT_PEEK(task->priority));
-    if (courier)
-        qt_pool_ready_(qt_local_()->worker, &courier->task);
+    return fresh;
 }
 
-/* A sleeper can take a signal at once; a running thread may be far from its next safepoint. */
-static listener_t *choose(qt_signal_set_t signal)
+static void clear_alert(qt_task_t *task)
 {
-    listener_t *chosen = NULL;
-    QT_LIST_FOREACH (link, &listeners) {
-        listener_t *listener = QT_CONTAINER(link, listener_t, link);
-        if (!(atomic_load(&listener->unmasked) & signal))
-            continue;
-        qt_thread_state_t state = qt_task_state_(&listener->thread->task);
-        if (state == QT_THREAD_SLEEPING)
-            return listener;
-        if (!chosen || state == QT_THREAD_ACTIVE)
-            chosen = listener;
+    if (atomic_fetch_and(&task->requests, ~(uint32_t)(QT_SIGNALLED | QT_URGENT)) & QT_SIGNALLED &&
+        qt_is_c_thread(task))
+        qt_count_pending(-1);
+}
+
+/* With the lock held, for a listener. */
+static void alert(qt_task_t *task)
+{
+    if (set_alert(task)) {
+        qt_relevel_(task);
+        qt_interrupt_(task);
+    }
+}
+
+/* A sleeper can take a signal at once; a running task may be far from its next safepoint. */
+static int promptness(qt_task_t *task)
+{
+    qt_thread_state_t state = qt_task_state_(task);
+    if (state == QT_THREAD_STOPPED || QT_PEEK(task->manner) & (QT_PINNED | QT_HANDLING))
+        return 0;
+    return state == QT_THREAD_SLEEPING ? 2 : 1;
+}
+
+static qt_task_t *choose(qt_signal_family_t *family, qt_signal_set_t signal)
+{
+    qt_task_t *chosen = NULL;
+    int best = -1;
+    for (qt_link_t *link = family->listeners.next; link != &family->listeners && best < 2;
+         link = link->next) {
+        qt_task_t *task = QT_CONTAINER(link, qt_task_t, listener);
+        int rank =
+            atomic_load(&task->unmasked) & signal && !(atomic_load(&task->requests) & QT_SIGNALLED)
+                ? promptness(task)
+                : -1;
+        if (rank > best) {
+            best = rank;
+            chosen = task;
+        }
     }
     return chosen;
 }
 
-static void route(qt_signal_set_t among)
+/* Alerts one more listener for each pending signal. Returns whether others may be left to try. */
+static bool route(qt_signal_family_t *family)
 {
-    if (!(atomic_load(&process_pending) & among))
-        return;
+    bool alerted = false;
     qt_spin_lock(&lock);
-    for (qt_signal_set_t left = atomic_load(&process_pending) & among; left; left &= left - 1) {
-        listener_t *listener = choose(left & -left);
-        if (listener)
-            alert(listener);
+    for (qt_signal_set_t left = atomic_load(&family->pending); left; left &= left - 1) {
+        qt_task_t *task = choose(family, left & -left);
+        if (task)
+            alert(task);
+        alerted = alerted || task;
     }
+    bool several = family->listeners.next != family->listeners.prev;
+    qt_spin_unlock(&lock);
+    return alerted && several;
+}
+
+/* Safe in a signal handler. True if that is sooner than the monitor was going to. */
+static bool route_by(qt_time_t time)
+{
+    qt_time_t planned = atomic_load(&route_at);
+    while (time < planned && !atomic_compare_exchange_weak(&route_at, &planned, time))
+        continue;
+    return time < planned;
+}
+
+void qt_signals_raise_(int number)
+{
+    atomic_fetch_or(&qt_runtime_signals_.pending, QT_SIGNAL_BIT(number));
+    if (route(&qt_runtime_signals_) && qt_monitor_start_() == 0 &&
+        route_by(qt_time_after(PATIENCE)))
+        qt_reactor_kick_(&qt_monitor_reactor_);
+}
+
+/* With the lock held. */
+static void send(qt_task_t *task, int number)
+{
+    atomic_fetch_or(&task->pending, QT_SIGNAL_BIT(number));
+    if (atomic_load(&task->unmasked) & QT_SIGNAL_BIT(number))
+        alert(task);
+}
+
+void qt_signals_send_(qt_task_t *task, int number)
+{
+    qt_spin_lock(&lock);
+    send(task, number);
     qt_spin_unlock(&lock);
 }
 
@@ -140,87 +147,96 @@ static int take(_Atomic qt_signal_set_t *pending, qt_signal_set_t among)
     return 0;
 }
 
-static void clear_alert(qt_task_t *task)
+/* A cancellation is left for the thread's own code. */
+static void run_c_handler(qt_task_t *self, int number)
 {
-    if (atomic_fetch_and(&task->requests, ~(uint32_t)QT_SIGNALLED) & QT_SIGNALLED)
-        qt_count_pending(-1);
+    unsigned regions = qt_local_()->regions, stops = qt_local_()->stops;
+    qt_signal_handler_t *handler = atomic_load(&handlers[number - 1]);
+    qt_set_manner(self, QT_SHIELDED, true);
+    if (handler)
+        handler(number);
+    qt_set_manner(self, QT_SHIELDED, false);
+    qt_freeze_unwind_(regions, stops);
 }
 
-void qt_signals_deliver_(qt_record_t *thread)
+void qt_signals_deliver_(qt_task_t *self)
 {
-    listener_t *listener = thread->listener;
-    qt_pin_t *pin = qt_pin_state_();
-    if (pin->handling)
+    if (QT_PEEK(self->manner) & QT_HANDLING) { /* the loop below will see to it */
+        atomic_fetch_and(&self->requests, ~(uint32_t)QT_URGENT);
         return;
-    int saved = errno;
-    unsigned regions = pin->regions, stops = pin->stops;
-    qt_pin_(&thread->task);
-    pin->handling = true;
-    for (;;) {
-        clear_alert(&thread->task);
-        qt_signal_set_t unmasked = atomic_load(&listener->unmasked);
-        int number = take(&listener->pending, unmasked);
-        if (!number && !(number = take(&process_pending, unmasked)))
-            break;
-        qt_signal_handler_t *handler = atomic_load(&handlers[number - 1]);
-        if (handler)
-            handler(number);
-        qt_freeze_unwind_(regions, stops);
     }
-    pin->handling = false;
-    qt_unpin_();
+    if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_)) && qt_is_c_thread(self))
+        qt_monitor_start_(); /* this is the child of a fork */
+    int saved = errno;
+    qt_signal_family_t *family = family_of(self);
+    qt_set_manner(self, QT_HANDLING, true);
+    for (;;) {
+        clear_alert(self);
+        qt_signal_set_t unmasked = atomic_load(&self->unmasked);
+        int number = take(&self->pending, unmasked);
+        if (!number && !(number = take(&family->pending, unmasked)))
+            break;
+        family->run(self, number);
+    }
+    qt_set_manner(self, QT_HANDLING, false);
+    qt_preempt_review_(); /* it may have displaced a higher thread */
     errno = saved;
 }
 
 /* Masks. */
 
 /* With the lock held. */
-static listener_t *listener_of(qt_record_t *thread, qt_thread_t handle)
+static void review_expectations(void)
 {
-    listener_t *listener = thread->listener;
-    if (!listener && !(listener = thread->listener = qt_zeroed_(sizeof *listener)))
-        return NULL;
-    if (listener->handle != handle) {
-        listener->thread = thread;
-        listener->handle = handle;
-        atomic_store(&listener->unmasked, 0);
-        atomic_store(&listener->pending, 0);
-        qt_list_init(&listener->link);
-    }
-    return listener;
+    QT_POKE(qt_expects_signals_,
+            atomic_load(&handled) || !qt_list_empty(&qt_runtime_signals_.listeners));
 }
 
-static listener_t *enroll(qt_record_t *self)
+static void enroll(qt_task_t *self)
 {
-    if (qt_has(&self->task, QT_LISTENING))
-        return self->listener;
-    qt_services_start_();
     qt_spin_lock(&lock);
-    listener_t *listener = listener_of(self, self->task.id);
-    if (listener) {
-        qt_list_push_back(&listeners, &listener->link);
-        atomic_fetch_or(&self->task.requests, QT_LISTENING | QT_ENROLLED);
-    }
+    self->listens_in = qt_epoch_;
+    qt_list_push_back(&family_of(self)->listeners, &self->listener);
+    atomic_fetch_or(&self->requests, QT_ENROLLED);
+    review_expectations();
     qt_spin_unlock(&lock);
-    return listener;
+}
+
+void qt_signals_end_(qt_task_t *task)
+{
+    if (task->listens_in != qt_epoch_)
+        return;
+    qt_spin_lock(&lock);
+    qt_list_remove(&task->listener);
+    task->listens_in = 0;
+    atomic_store(&task->unmasked, 0);
+    clear_alert(task);
+    review_expectations();
+    qt_spin_unlock(&lock);
 }
 
 /* Whoever makes a signal pending looks at the masks afterwards; this does the reverse. */
+void qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask)
+{
+    bool first = unmask && self->listens_in != qt_epoch_;
+    if (QT_UNLIKELY(first)) {
+        qt_services_start_();
+        enroll(self);
+    }
+    qt_signal_set_t new = (QT_PEEK(self->unmasked) & ~mask) | unmask;
+    atomic_store(&self->unmasked, new);
+    if (first || (atomic_load(&self->pending) | atomic_load(&family_of(self)->pending)) & new)
+        qt_signals_deliver_(self);
+}
+
 static int change_mask(qt_signal_set_t mask, qt_signal_set_t unmask, qt_signal_set_t *before)
 {
-    qt_record_t *self = qt_identity_();
-    listener_t *listener = self ? enroll(self) : NULL;
-    if (!listener)
-        return self ? ENOMEM : EPERM;
-    if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_))) /* this is the child of a fork */
-        qt_monitor_start_();
-    qt_signal_set_t old = QT_PEEK(listener->unmasked), new = (old & ~mask) | unmask;
-    atomic_store(&listener->unmasked, new);
+    qt_record_t *self = qt_running_record(qt_local_());
+    if (!self)
+        return EPERM;
     if (before)
-        *before = ~old;
-    route(old & ~new);
-    if ((atomic_load(&listener->pending) | atomic_load(&process_pending)) & new)
-        qt_signals_deliver_(self);
+        *before = ~QT_PEEK(self->task.unmasked);
+    qt_signals_change_mask_(&self->task, mask, unmask);
     return 0;
 }
 
@@ -241,23 +257,7 @@ int qt_signal_set_mask(qt_signal_set_t signals, qt_signal_set_t *before)
 
 qt_signal_set_t qt_signal_pending(void)
 {
-    qt_record_t *self = qt_identity_();
-    listener_t *listener = self ? enroll(self) : NULL;
-    return atomic_load(&process_pending) | (listener ? atomic_load(&listener->pending) : 0);
-}
-
-void qt_signals_end_(qt_record_t *thread)
-{
-    if (!qt_has(&thread->task, QT_LISTENING))
-        return;
-    if (qt_has(&thread->task, QT_SIGNALLED))
-        qt_signals_deliver_(thread);
-    qt_spin_lock(&lock);
-    qt_list_remove(&thread->listener->link);
-    qt_signal_set_t unmasked = atomic_exchange(&thread->listener->unmasked, 0);
-    clear_alert(&thread->task);
-    qt_spin_unlock(&lock);
-    route(unmasked);
+    return atomic_load(&c_signals.pending) | atomic_load(&qt_self_()->pending);
 }
 
 static bool is_signal(int number)
@@ -271,20 +271,14 @@ int qt_signal_send(qt_thread_t handle, int number)
         return EINVAL;
     qt_spin_lock(&lock);
     qt_record_t *thread = qt_thread_lock_(handle);
-    listener_t *listener = NULL;
     if (thread) {
-        listener = listener_of(thread, handle);
+        send(&thread->task, number);
         qt_waitq_unlock(&thread->joiners);
     }
-    if (listener) {
-        atomic_fetch_or(&listener->pending, QT_SIGNAL_BIT(number));
-        if (atomic_load(&listener->unmasked) & QT_SIGNAL_BIT(number))
-            alert(listener);
-    }
     qt_spin_unlock(&lock);
-    if (thread && thread == qt_identity_() && qt_has(&thread->task, QT_SIGNALLED))
-        qt_signals_deliver_(thread);
-    return !thread ? ESRCH : !listener ? ENOMEM : 0;
+    if (thread && handle == qt_thread_self())
+        qt_run_handlers_(&thread->task);
+    return thread ? 0 : ESRCH;
 }
 
 /* Real handlers. */
@@ -305,7 +299,6 @@ int qt_signal_post(qt_sema_t *sema)
     if (!atomic_load(&qt_monitor_started_))
         return ENXIO;
     if (atomic_fetch_add(&((sema_t *)sema)->posts, 1) == 0) {
-        qt_services_set_(QT_USES_SIGNALS, true);
         qt_inbox_post(&posted, &((sema_t *)sema)->node);
         qt_reactor_kick_(&qt_monitor_reactor_);
     }
@@ -314,13 +307,13 @@ int qt_signal_post(qt_sema_t *sema)
 
 static void on_signal(int number)
 {
-    atomic_fetch_or(&process_pending, QT_SIGNAL_BIT(number));
-    if (!atomic_exchange(&unrouted, true) && atomic_load(&qt_monitor_started_))
+    atomic_fetch_or(&c_signals.pending, QT_SIGNAL_BIT(number));
+    if (route_by(QT_NOWAIT) && atomic_load(&qt_monitor_started_))
         qt_reactor_kick_(&qt_monitor_reactor_);
 }
 
-/* Our OS threads block every signal, and in the child of a fork there may be no other. So the
- * monitor takes those that have handlers. */
+/* Every other OS thread may have blocked a signal, so the monitor takes those that have handlers.
+ */
 static void unblock_handled(void)
 {
     static _Thread_local qt_signal_set_t unblocked;
@@ -334,7 +327,7 @@ static void unblock_handled(void)
     unblocked = wanted;
 }
 
-void qt_signals_monitor_(void)
+qt_time_t qt_signals_monitor_(void)
 {
     unblock_handled();
     for (qt_node_t *node = qt_inbox_take_oldest_first(&posted), *next; node; node = next) {
@@ -342,18 +335,13 @@ void qt_signals_monitor_(void)
         next = node->next;
         qt_sema_post((qt_sema_t *)sema, atomic_exchange(&sema->posts, 0));
     }
-    if (atomic_exchange(&unrouted, false))
-        route(QT_SIGNAL_ALL);
-}
-
-/* While a signal could come and wake a thread, there is no deadlock. With the reactor's lock. */
-static void expect_signals(void)
-{
-    static uint32_t counted_in; /* an epoch, or 0 */
-    bool any = atomic_load(&handled);
-    size_t others = QT_PEEK(qt_monitor_reactor_.pending) - (counted_in == qt_epoch_);
-    QT_POKE(qt_monitor_reactor_.pending, others + any);
-    counted_in = any ? qt_epoch_ : 0;
+    if (atomic_load(&route_at) != QT_FOREVER && atomic_load(&route_at) <= qt_time_now()) {
+        atomic_store(&route_at, QT_FOREVER);
+        bool again = route(&c_signals);
+        if (route(&qt_runtime_signals_) || again)
+            route_by(qt_time_after(PATIENCE));
+    }
+    return atomic_load(&route_at);
 }
 
 static bool reports_fault(int number)
@@ -368,39 +356,49 @@ int qt_signal_handle(int number, qt_signal_handler_t *handler)
     if (!is_signal(number) || reports_fault(number))
         return EINVAL;
     qt_services_start_();
-    qt_services_set_(QT_USES_SIGNALS, true);
     int saved = errno, error = qt_monitor_start_();
     if (error)
         return error;
     struct sigaction ours = {.sa_handler = on_signal, .sa_flags = SA_RESTART | SA_ONSTACK};
-    pthread_mutex_lock(&qt_monitor_reactor_.lock);
+    qt_spin_lock(&lock);
     bool had_one = atomic_exchange(&handlers[number - 1], handler);
     if (handler && !had_one && sigaction(number, &ours, &earlier[number - 1]) < 0) {
         atomic_store(&handlers[number - 1], NULL);
         error = EINVAL;
     } else if (!handler && had_one) {
         sigaction(number, &earlier[number - 1], NULL);
-        atomic_fetch_and(&process_pending, ~QT_SIGNAL_BIT(number));
+        atomic_fetch_and(&c_signals.pending, ~QT_SIGNAL_BIT(number));
     }
     if (!error && !handler == had_one)
         atomic_fetch_xor(&handled, QT_SIGNAL_BIT(number));
-    expect_signals();
+    review_expectations();
+    qt_spin_unlock(&lock);
     qt_reactor_kick_(&qt_monitor_reactor_);
-    pthread_mutex_unlock(&qt_monitor_reactor_.lock);
     errno = saved;
     return error;
 }
 
-/* As with real signals, the child keeps the mask and has nothing pending. */
+/* As with real signals, the child keeps the mask and has nothing pending. The alert has the monitor
+ * started only once the thread waits or yields, and so not in a child that is about to exec. */
+void qt_signals_carry_on_(qt_task_t *self)
+{
+    QT_POKE(self->pending, 0);
+    atomic_fetch_and(&self->requests, ~(uint32_t)(QT_SIGNALLED | QT_URGENT));
+    if (self->listens_in && self->listens_in != qt_epoch_) {
+        enroll(self);
+        set_alert(self);
+    }
+}
+
 void qt_signals_after_fork_(void)
 {
-    qt_record_t *self = qt_identity_();
-    qt_list_init(&listeners);
-    QT_POKE(process_pending, 0);
-    QT_POKE(unrouted, false);
-    if (self && qt_has(&self->task, QT_LISTENING)) {
-        qt_list_push_back(&listeners, &self->listener->link);
-        QT_POKE(self->listener->pending, 0);
-        atomic_fetch_and(&self->task.requests, ~(uint32_t)QT_SIGNALLED);
+    qt_signal_family_t *families[] = {&c_signals, &qt_runtime_signals_};
+    for (int i = 0; i < 2; i++) {
+        QT_POKE(families[i]->pending, 0);
+        qt_list_init(&families[i]->listeners);
     }
+    review_expectations();
+    qt_record_t *self = qt_running_record(qt_local_());
+    if (self)
+        qt_signals_carry_on_(&self->task);
 }

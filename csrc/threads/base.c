@@ -2,8 +2,9 @@
 #define _GNU_SOURCE
 #include "threads/base.h"
 
+#include "stack/overflow.h"
+
 #include <fcntl.h>
-#include <linux/futex.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
@@ -13,6 +14,9 @@
 #include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
+
+/* From futex(2). Not every C library comes with the kernel's headers. */
+enum { WAKE = 1, WAIT_BITSET = 9, PRIVATE = 128, ANY_BITS = -1 };
 
 uint32_t qt_epoch_ = 1;
 
@@ -60,34 +64,51 @@ void qt_spin_contend_(qt_spin_t *lock)
     }
 }
 
-int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline)
+static int wait_on(_Atomic uint32_t *word, int scope, uint32_t expected, qt_time_t deadline)
 {
     if (deadline <= QT_NOWAIT)
         return ETIMEDOUT;
-    struct timespec until = {deadline / QT_SECOND, deadline % QT_SECOND};
+    /* The call takes longs, whatever the size of time_t. Where those are short, they last for 68
+     * years from the boot. */
+    long until[] = {(long)(deadline / QT_SECOND), (long)(deadline % QT_SECOND)};
     int saved = errno;
-    long failed = syscall(SYS_futex, word, FUTEX_WAIT_BITSET_PRIVATE, expected,
-                          deadline == QT_FOREVER ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    long failed = syscall(SYS_futex, word, WAIT_BITSET | scope, expected,
+                          deadline / QT_SECOND > INT32_MAX ? NULL : until, NULL, ANY_BITS);
     int error = failed && errno != EAGAIN ? errno : 0;
     errno = saved;
     return error;
 }
 
-static void wake(_Atomic uint32_t *word, int count)
+static void wake(_Atomic uint32_t *word, int scope, int count)
 {
     int saved = errno;
-    syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, count, NULL, NULL, 0);
+    syscall(SYS_futex, word, WAKE | scope, count, NULL, NULL, 0);
     errno = saved;
+}
+
+int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline)
+{
+    return wait_on(word, PRIVATE, expected, deadline);
 }
 
 void qt_futex_wake_(_Atomic uint32_t *word)
 {
-    wake(word, 1);
+    wake(word, PRIVATE, 1);
 }
 
 void qt_futex_wake_all_(_Atomic uint32_t *word)
 {
-    wake(word, INT32_MAX);
+    wake(word, PRIVATE, INT32_MAX);
+}
+
+int qt_futex_wait_shared_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline)
+{
+    return wait_on(word, 0, expected, deadline);
+}
+
+void qt_futex_wake_shared_(_Atomic uint32_t *word)
+{
+    wake(word, 0, INT32_MAX);
 }
 
 int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size)
@@ -106,8 +127,9 @@ int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_
     if (stack_size) {
         size_t least = (size_t)PTHREAD_STACK_MIN;
         pthread_attr_setstacksize(&attributes, stack_size + least); /* TLS comes out of it */
+        pthread_attr_setguardsize(&attributes, QT_OWN_GUARD);
     }
-    pthread_sigmask(SIG_SETMASK, &blocked, &before);
+    pthread_sigmask(SIG_SETMASK, stack_size ? NULL : &blocked, &before);
     int error = pthread_create(&thread, &attributes, function, argument);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     pthread_attr_destroy(&attributes);
@@ -115,20 +137,34 @@ int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_
     return error;
 }
 
-const char *qt_proc_field_(int tid, int field, char (*buffer)[512])
+bool qt_read_file_(const char *path, char *text, size_t size)
 {
-    int saved = errno;
-    snprintf(*buffer, sizeof *buffer, tid ? "/proc/self/task/%d/stat" : "/proc/self/stat", tid);
-    int fd = open(*buffer, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd < 0 ? 0 : read(fd, *buffer, sizeof *buffer - 1);
+    int saved = errno, fd = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t length = fd < 0 ? 0 : read(fd, text, size - 1);
     if (fd >= 0)
         close(fd);
     errno = saved;
-    (*buffer)[length < 0 ? 0 : length] = '\0';
+    text[length < 0 ? 0 : length] = '\0';
+    return length > 0;
+}
+
+const char *qt_proc_field_(int tid, int field, char (*buffer)[512])
+{
+    char path[48];
+    snprintf(path, sizeof path, tid ? "/proc/self/task/%d/stat" : "/proc/self/stat", tid);
+    qt_read_file_(path, *buffer, sizeof *buffer);
     const char *at = strrchr(*buffer, ')');
     for (int i = 2; at && i < field; i++)
         at = strchr(at + 1, ' ');
     return at ? at + 1 : NULL;
+}
+
+size_t qt_count_os_threads_(void)
+{
+    char buffer[512];
+    const char *field = qt_proc_field_(0, 20, &buffer);
+    long count = field ? atol(field) : 0;
+    return count > 0 ? (size_t)count : SIZE_MAX;
 }
 
 void qt_fatal_(const char *format, ...)

@@ -24,6 +24,11 @@
 #define QT_MILLISECOND ((qt_time_t)1000000)
 #define QT_SECOND ((qt_time_t)1000000000)
 
+static inline qt_time_t qt_earlier(qt_time_t a, qt_time_t b)
+{
+    return a < b ? a : b;
+}
+
 /* Starts at 1, and goes up in the child of each fork. */
 extern uint32_t qt_epoch_;
 
@@ -63,8 +68,19 @@ int qt_futex_wait_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline
 void qt_futex_wake_(_Atomic uint32_t *word);
 void qt_futex_wake_all_(_Atomic uint32_t *word);
 
-/* Starts a detached OS thread that takes no asynchronous signal. `stack_size` may be 0. */
+/* The same for a word that other processes may have mapped. */
+int qt_futex_wait_shared_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline);
+void qt_futex_wake_shared_(_Atomic uint32_t *word);
+
+/* Starts a detached OS thread. With a `stack_size` it is a bound thread's, and has the caller's
+ * signal mask. With 0 it is one of our own, and starts with asynchronous signals blocked. */
 int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size);
+
+/* Reads the start of a file as a string. False if there is nothing to read. */
+bool qt_read_file_(const char *path, char *text, size_t size);
+
+/* SIZE_MAX if that is unknown. */
+size_t qt_count_os_threads_(void);
 
 /* Reads /proc/self/task/TID/stat, or the process's for 0, and finds a field after the name, counted
  * as in proc(5). Null on failure. */

@@ -57,7 +57,7 @@ static inline int try_send(qt_channel_t *channel, void *value, qt_waiter_t **par
     if (QT_UNLIKELY(channel->closed))
         return EPIPE;
     if ((*partner = qt_claim_first(&channel->queue.waiters)))
-        (*partner)->value = value;
+        (*partner)->task->waiter.value = value; /* where a collector will look */
     else if (channel->length < channel->capacity)
         append(channel, value);
     else
@@ -92,33 +92,39 @@ static inline void wake(qt_waiter_t *partner)
 
 int qt_channel_send_(qt_task_t *self, qt_channel_t *channel, void *value, qt_time_t deadline)
 {
-    qt_waiter_t *partner = NULL;
-    lock(channel);
-    int outcome = try_send(channel, value, &partner);
-    if (outcome == EAGAIN) {
+    int outcome;
+    do {
+        qt_waiter_t *partner = NULL;
+        lock(channel);
+        if ((outcome = try_send(channel, value, &partner)) != EAGAIN) {
+            unlock(channel);
+            wake(partner);
+            break;
+        }
         if (deadline > QT_NOWAIT)
             self->waiter.value = value;
-        return qt_wait_in(self, &channel->queue, &channel->senders, 0, "send to channel", deadline);
-    }
-    unlock(channel);
-    wake(partner);
+        outcome =
+            qt_wait_in(self, &channel->queue, &channel->senders, 0, "send to channel", deadline);
+    } while (qt_restarts(self, outcome));
     return outcome;
 }
 
 int qt_channel_recv_(qt_task_t *self, qt_channel_t *channel, void **value, qt_time_t deadline)
 {
-    qt_waiter_t *partner;
-    lock(channel);
-    int outcome = try_recv(channel, value, &partner);
-    if (outcome == EAGAIN) {
+    int outcome;
+    do {
+        qt_waiter_t *partner;
+        lock(channel);
+        if ((outcome = try_recv(channel, value, &partner)) != EAGAIN) {
+            unlock(channel);
+            wake(partner);
+            break;
+        }
         outcome = qt_wait_in(self, &channel->queue, &channel->queue.waiters, 0,
                              "receive from channel", deadline);
         if (!outcome)
             *value = self->waiter.value;
-        return outcome;
-    }
-    unlock(channel);
-    wake(partner);
+    } while (qt_restarts(self, outcome));
     return outcome;
 }
 
@@ -188,7 +194,7 @@ static void each_channel(qt_select_slot_t *slots, size_t count, void (*action)(q
             action(slots[i].to_lock);
 }
 
-int qt_channel_select_(qt_task_t *self, qt_channel_case_t *cases, qt_select_slot_t *slots,
+static int try_or_wait(qt_task_t *self, qt_channel_case_t *cases, qt_select_slot_t *slots,
                        size_t count, size_t *chosen, qt_time_t deadline)
 {
     int outcome = EAGAIN;
@@ -224,13 +230,23 @@ int qt_channel_select_(qt_task_t *self, qt_channel_case_t *cases, qt_select_slot
         if (!cases[i].channel)
             continue;
         lock(cases[i].channel);
-        qt_list_remove(&slots[i].waiter.link);
+        qt_delist(&slots[i].waiter);
         unlock(cases[i].channel);
         if ((!outcome || outcome == EPIPE) && self->chosen == &slots[i].waiter) {
-            cases[i].value = slots[i].waiter.value;
+            if (!outcome && !cases[i].send)
+                cases[i].value = self->waiter.value;
             *chosen = i;
         }
     }
+    return outcome;
+}
+
+int qt_channel_select_(qt_task_t *self, qt_channel_case_t *cases, qt_select_slot_t *slots,
+                       size_t count, size_t *chosen, qt_time_t deadline)
+{
+    int outcome;
+    while (qt_restarts(self, outcome = try_or_wait(self, cases, slots, count, chosen, deadline)))
+        continue;
     return outcome;
 }
 

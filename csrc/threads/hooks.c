@@ -5,13 +5,7 @@
 #include "threads/scheduler.h"
 
 __attribute__((weak)) qt_hooks_t qt_hooks_; /* csrc/services has the real one */
-_Atomic uint32_t qt_services_, qt_inside_, qt_shut_out_;
-
-static qt_record_t *running_thread(qt_local_t *local)
-{
-    qt_task_t *task = local->pinned ? local->pinned : local->task;
-    return task && task != &local->own ? qt_record_of(task) : NULL;
-}
+_Atomic uint32_t qt_inside_, qt_shut_out_;
 
 void qt_step_in_(void)
 {
@@ -31,7 +25,7 @@ void qt_step_in_(void)
     if (waited)
         atomic_fetch_sub(&qt_shut_out_, 1);
     qt_local_t *local = qt_local_();
-    qt_record_t *thread = running_thread(local);
+    qt_record_t *thread = qt_running_record(local);
     local->inside = true;
     if (thread)
         thread->trace = NULL;
@@ -53,7 +47,7 @@ QT_NOINLINE bool qt_step_out_at_(const void *sp)
     qt_local_t *local = qt_local_();
     if (!local->inside)
         return false;
-    qt_record_t *thread = running_thread(local);
+    qt_record_t *thread = qt_running_record(local);
     if (thread)
         copy_frames(thread->trace = &local->trace, sp);
     local->inside = false;

@@ -1,7 +1,7 @@
 /* Where the runtime services (csrc/services) meet the scheduler.
  *
- * A hook is called only while a bit that a service has set asks for it, and most of those bits
- * share a test that the scheduler makes anyway. A program can leave the services out altogether. */
+ * A hook is called only for a task that has asked for it by a bit of its `requests`, so other tasks
+ * pay nothing. A program can leave the services out altogether. */
 #ifndef QT_THREADS_HOOKS_H
 #define QT_THREADS_HOOKS_H
 
@@ -9,60 +9,31 @@
 
 #pragma GCC visibility push(hidden)
 
-struct qt_worker;
-
-/* qt_services_: what is in use. */
-enum {
-    QT_USES_PREEMPTION = 1 << 0,
-    QT_USES_ENGINES = 1 << 1,
-    QT_USES_HELPING = 1 << 2,
-    QT_USES_SIGNALS = 1 << 3,
-
-    QT_SEES_READY = QT_USES_PREEMPTION | QT_USES_ENGINES,
-    QT_SEES_PICKS = QT_USES_PREEMPTION | QT_USES_HELPING,
-};
-
-extern _Atomic uint32_t qt_services_;
-
 typedef struct {
-    /* For QT_ATTEND_SERVICES: chooses in place of qt_worker_take. */
-    qt_task_t *(*pick)(struct qt_worker *worker, qt_task_t *yielder);
-    /* For QT_SEES_READY: takes the place of qt_pool_ready_. */
-    void (*ready)(struct qt_worker *worker, qt_task_t *task);
-    /* For QT_IN_ENGINE: true if the engine keeps a task that has become runnable. */
-    bool (*arrive)(qt_task_t *task);
-    /* For QT_GATED: takes the place of qt_hold_if_stopped. */
-    bool (*gate)(qt_task_t *task);
-    /* For QT_DIVERTED: the armed caller is about to block. */
+    /* For QT_IN_ENGINE: true if the engine keeps a task that has become runnable or, if `starting`,
+     * one that was just taken from a run queue. */
+    bool (*gate)(qt_task_t *task, bool starting);
+    /* For QT_IN_ENGINE: the armed caller is about to block. */
     void (*park)(qt_task_t *self);
-    /* For QT_DIVERTED: true if this has done the yielding. */
+    /* For QT_IN_ENGINE: does the yielding, and returns true. */
     bool (*yield)(qt_task_t *self);
+    /* For QT_IN_ENGINE: the caller's new thread has not been queued yet. ENOMEM or 0. */
+    int (*spawn)(qt_task_t *child, qt_task_t *self);
+    /* For QT_SIGNALLED: runs the caller's handlers. */
+    void (*deliver)(qt_task_t *self);
     /* For QT_SERVED: the thread is about to become a zombie. */
     void (*end)(qt_task_t *task);
-    /* For QT_USES_ENGINES: the caller's new thread has not been queued yet. ENOMEM or 0. */
-    int (*spawn)(qt_task_t *child);
-    /* The rest are for any service. `monitor` returns when it wants to be called again. */
-    void (*set_priority)(qt_thread_t thread, int priority);
+    /* If not null, each time that the monitor wakes. Returns when it wants to be called again. */
     qt_time_t (*monitor)(void);
 } qt_hooks_t;
 
 extern qt_hooks_t qt_hooks_;
 
-static inline bool qt_uses(uint32_t services)
-{
-    return QT_UNLIKELY(QT_PEEK(qt_services_) & services);
-}
-
-static inline bool qt_has(qt_task_t *task, uint32_t requests)
-{
-    return QT_UNLIKELY(QT_PEEK(task->requests) & requests);
-}
-
 /* For a task just taken from a run queue: true if it may not run, and is now another's to queue. */
 static inline bool qt_withhold(qt_task_t *task)
 {
-    return qt_has(task, QT_STOP | QT_GATED) &&
-           (qt_has(task, QT_GATED) ? qt_hooks_.gate(task) : qt_hold_if_stopped(task));
+    return qt_has(task, QT_STOP | QT_IN_ENGINE) &&
+           (qt_has(task, QT_IN_ENGINE) ? qt_hooks_.gate(task, true) : qt_hold_if_stopped(task));
 }
 
 /* Who is in the world: the OS threads that are running C threads at this moment. */

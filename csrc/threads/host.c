@@ -31,10 +31,9 @@ void qt_host_rouse_(qt_host_t *host)
 
 void qt_host_ready_(qt_host_t *host, qt_task_t *task)
 {
-    if (qt_has(task, QT_IN_ENGINE) && qt_hooks_.arrive(task))
-        return;
     if (QT_LIKELY(pthread_equal(host->owner, pthread_self()))) {
-        qt_runq_push(&host->queue, task);
+        if (!qt_has(task, QT_IN_ENGINE) || !qt_hooks_.gate(task, false))
+            qt_runq_push(&host->queue, task);
         return;
     }
     /* Once the task is posted it can run and end, and the host with it. */

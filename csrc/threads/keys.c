@@ -74,6 +74,15 @@ void *qt_key_get(qt_key_t key)
     return specific[key % QT_KEYS_MAX].value;
 }
 
+size_t qt_list_specific_(qt_task_t *task, void **values)
+{
+    size_t count = 0;
+    for (unsigned i = 0; task->specific && i < QT_KEYS_MAX; i++)
+        if (task->specific[i].value && is_live(task->specific[i].key))
+            values[count++] = task->specific[i].value;
+    return count;
+}
+
 /* A destructor may set a value again, so there are several rounds, as with pthreads. */
 void qt_end_specific_(qt_task_t *self)
 {

@@ -71,19 +71,12 @@ static unsigned count_stuck(bool matters)
     return stuck;
 }
 
-/* Takes no lock, so a busy worker never has to wait for the monitor. */
-static bool seems_to_have_work(void)
-{
-    bool found = !qt_inbox_empty(&qt_pool_.inbox);
-    for (unsigned i = 0; i < atomic_load(&qt_pool_.slots) && !found; i++)
-        found = QT_PEEK(qt_workers_[i]->queue.length);
-    return found;
-}
-
 /* Returns the time of the next tick. */
 static qt_time_t tick(void)
 {
-    bool wanted = seems_to_have_work() && !atomic_load(&qt_pool_.searching);
+    bool wanted = (qt_pool_has_plain_work_() || QT_PEEK(qt_pool_.shared_levels)) &&
+                  !atomic_load(&qt_pool_.searching);
+    qt_preempt_review_();
     unsigned stuck = count_stuck(wanted);
     qt_time_t period = TICK;
     if (atomic_load(&qt_inside_) & QT_WORLD_CLOSED) /* a new worker would be frozen too */
@@ -108,7 +101,7 @@ static qt_time_t tick(void)
 
 static void *monitor_main(void *unused)
 {
-    pthread_setname_np(pthread_self(), "qt-monitor");
+    qt_guest_settle_("qt-monitor", false);
     for (qt_time_t next = QT_NOWAIT;;) {
         if (next == QT_FOREVER) {
             qt_world_lock_();
@@ -117,8 +110,10 @@ static void *monitor_main(void *unused)
         } else if (qt_time_now() >= next) {
             next = tick();
         }
-        qt_time_t due = atomic_load(&qt_services_) ? qt_hooks_.monitor() : QT_FOREVER;
-        qt_reactor_poll_(&qt_monitor_reactor_, due < next ? due : next);
+        qt_time_t due = qt_earlier(qt_preempt_time_slices_(), qt_guest_leave_if_last_());
+        if (qt_hooks_.monitor)
+            due = qt_earlier(due, qt_hooks_.monitor());
+        qt_reactor_poll_(&qt_monitor_reactor_, qt_earlier(due, next));
     }
     return unused;
 }
@@ -140,6 +135,7 @@ int qt_monitor_start_(void)
     qt_spin_lock(&start_lock);
     if (!atomic_load(&qt_monitor_started_) && !(error = qt_reactor_open_(&qt_monitor_reactor_))) {
         qt_world_lock_();
+        qt_guest_arrive_();
         qt_pool_set_extra_(0);
         error = qt_start_os_thread_(monitor_main, NULL, 0);
         atomic_store(&qt_monitor_started_, !error);

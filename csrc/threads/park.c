@@ -2,7 +2,10 @@
 #define _GNU_SOURCE
 #include "threads/scheduler.h"
 
-#include <stdlib.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum { UNCANCELLABLE = QT_SHIELDED | QT_PINNED, DEAF = QT_HANDLING | QT_PINNED };
 
 static _Thread_local qt_local_t this_thread;
 
@@ -22,6 +25,8 @@ static void on_os_thread_exit(void *argument)
     qt_end_specific_(&local->own);
     qt_release_records_(local);
     local->watched = false;
+    if (syscall(SYS_gettid) == getpid())
+        qt_guest_lose_main_();
 }
 
 static void create_exit_key(void)
@@ -44,6 +49,8 @@ void qt_task_init_(qt_task_t *task, qt_task_kind_t kind, void (*block)(qt_task_t
     static _Atomic uint64_t count;
     task->kind = (uint8_t)kind;
     task->block = block;
+    /* Only a hosted task's own OS thread can resume it, and not before it has left its stack. */
+    QT_POKE(task->manner, kind == QT_TASK_HOSTED ? QT_LEFT : 0);
     /* The top bit is clear in every handle. */
     task->random = task->id = atomic_fetch_add(&count, 1) | (uint64_t)1 << 63;
 }
@@ -73,7 +80,7 @@ static void make_runnable(qt_task_t *task)
 
 void qt_wake_(qt_task_t *task, int outcome)
 {
-    bool has_os_thread = task->kind == QT_TASK_OS;
+    bool has_os_thread = task->kind == QT_TASK_OS || QT_PEEK(task->manner) & QT_PINNED;
     task->outcome = outcome;
     uint32_t park = atomic_load_explicit(&task->park, memory_order_acquire);
     if (QT_UNLIKELY(park == QT_CLAIMED) && atomic_compare_exchange_strong(&task->park, &park, 0))
@@ -87,10 +94,12 @@ void qt_wake_(qt_task_t *task, int outcome)
 
 static QT_NOINLINE void block_with_care(qt_task_t *self, qt_time_t deadline)
 {
-    if (qt_has(self, QT_CANCEL) && !(QT_PEEK(self->park) & QT_SHIELDED) &&
-        qt_disarm(self, ECANCELED))
+    uint32_t park = QT_PEEK(self->park);
+    if (qt_has(self, QT_SIGNALLED) && !(park & DEAF) && qt_disarm(self, ERESTART))
         return;
-    if (qt_has(self, QT_DIVERTED))
+    if (qt_has(self, QT_CANCEL) && !(park & UNCANCELLABLE) && qt_disarm(self, ECANCELED))
+        return;
+    if (qt_has(self, QT_IN_ENGINE) && !(QT_PEEK(self->manner) & QT_PINNED))
         qt_hooks_.park(self);
     self->block(self, deadline);
 }
@@ -106,10 +115,34 @@ int qt_park_(qt_task_t *self, qt_time_t deadline)
     return self->outcome;
 }
 
+void qt_run_handlers_(qt_task_t *self)
+{
+    if (qt_has(self, QT_SIGNALLED))
+        qt_hooks_.deliver(self);
+}
+
+void qt_enlist_by_rank_(qt_link_t *waiters, qt_waiter_t *waiter)
+{
+    qt_waiter_t *first = qt_waiter_of(waiters->next), *lower = first;
+    qt_link_t *behind = &first->link;
+    while (behind != waiters && lower->priority >= waiter->priority) {
+        lower = QT_CONTAINER(lower->leaders.next, qt_waiter_t, leaders);
+        behind = lower == first ? waiters : &lower->link;
+    }
+    if (behind->prev == waiters || qt_waiter_of(behind->prev)->priority != waiter->priority) {
+        waiter->leads = waiters;
+        qt_list_push_back(&lower->leaders, &waiter->leaders);
+    }
+    qt_list_push_back(behind, &waiter->link);
+}
+
 int qt_sleep_(qt_task_t *self, qt_time_t deadline)
 {
-    qt_arm(self, 0, "sleep", NULL);
-    int outcome = qt_park_(self, deadline);
+    int outcome;
+    do {
+        qt_arm(self, 0, "sleep", NULL);
+        outcome = qt_park_(self, deadline);
+    } while (qt_restarts(self, outcome));
     return outcome == ETIMEDOUT ? 0 : outcome;
 }
 
@@ -158,7 +191,7 @@ void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded)
     /* A partner on another CPU often answers sooner than the kernel could put us to sleep. */
     for (int spins = 0; spins < 100 && QT_PEEK(self->park); spins++)
         qt_relax();
-    while (qt_leave(self)) {
+    if (qt_leave(self)) {
         qt_sleeper_t sleeper = {.word = &self->park, .mask = QT_ARMED, .embedded = embedded};
         QT_POKE(self->active, false);
         bool was_inside = qt_step_out_();
@@ -170,10 +203,9 @@ void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded)
         if (was_inside)
             qt_step_in_();
         QT_POKE(self->active, true);
-        if (qt_has(self, QT_SIGNALLED)) /* its sender has taken QT_LEFT away */
-            qt_hooks_.park(self);
     }
-    qt_obey_stop_(self, embedded);
+    if (!(QT_PEEK(self->manner) & QT_PINNED))
+        qt_obey_stop_(self, embedded);
 }
 
 void qt_block_plain_(qt_task_t *self, qt_time_t deadline)
@@ -188,7 +220,7 @@ void qt_cancel_(qt_task_t *task)
 {
     qt_spin_lock(&task->cancel_lock);
     atomic_fetch_or(&task->requests, QT_CANCEL | QT_CANCELLED);
-    bool claimed = qt_claim_unless(task, QT_SHIELDED);
+    bool claimed = qt_claim_unless(task, UNCANCELLABLE);
     qt_spin_unlock(&task->cancel_lock);
     qt_resume_(task);
     if (claimed)
@@ -200,6 +232,12 @@ void qt_forget_cancel_(qt_task_t *task)
     qt_spin_lock(&task->cancel_lock);
     atomic_fetch_and(&task->requests, ~(uint32_t)QT_CANCEL);
     qt_spin_unlock(&task->cancel_lock);
+}
+
+void qt_interrupt_(qt_task_t *task)
+{
+    if (qt_claim_unless(task, DEAF))
+        qt_wake_(task, ERESTART);
 }
 
 void qt_stop_(qt_task_t *task)

@@ -6,7 +6,6 @@
 #define _GNU_SOURCE
 #include "threads/scheduler.h"
 
-#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/syscall.h>
@@ -20,29 +19,48 @@
 qt_pool_t qt_pool_ = {.idle_time = 2 * QT_SECOND, .sleepers = QT_LIST_INIT(qt_pool_.sleepers)};
 qt_worker_t *qt_workers_[QT_WORKERS_MAX];
 
-/* Whether any queue has a thread, apart from the one that `worker` is about to run. */
-static bool has_work_beyond(const qt_worker_t *worker)
+/* Whether there is a thread that any worker may take, without stealing. */
+static bool has_common_work(void)
 {
-    bool found = false;
-    for (unsigned i = 0, slots = atomic_load(&qt_pool_.slots); i < slots && !found; i++) {
+    return !qt_inbox_empty(&qt_pool_.inbox) || atomic_load(&qt_pool_.shared_levels);
+}
+
+/* Whether the queues have more threads than `expected`. Those in the inbox do not count. */
+static bool has_work_beyond(size_t expected)
+{
+    size_t found = 0;
+    if (atomic_load(&qt_pool_.shared_levels)) {
+        qt_spin_lock(&qt_pool_.lock);
+        found = QT_PEEK(qt_pool_.ranked.length) + QT_PEEK(qt_pool_.helped.length);
+        qt_spin_unlock(&qt_pool_.lock);
+    }
+    for (unsigned i = 0, slots = atomic_load(&qt_pool_.slots); i < slots && found <= expected;
+         i++) {
         qt_spin_lock(&qt_workers_[i]->lock);
-        found = QT_PEEK(qt_workers_[i]->queue.length) > (qt_workers_[i] == worker);
+        found += QT_PEEK(qt_workers_[i]->queue.length);
         qt_spin_unlock(&qt_workers_[i]->lock);
     }
-    return found;
+    return found > expected;
 }
 
 bool qt_pool_has_work_(void)
 {
-    return !qt_inbox_empty(&qt_pool_.inbox) || has_work_beyond(NULL);
+    return !qt_inbox_empty(&qt_pool_.inbox) || has_work_beyond(0);
+}
+
+bool qt_pool_has_plain_work_(void)
+{
+    bool found = !qt_inbox_empty(&qt_pool_.inbox);
+    for (unsigned i = 0; i < atomic_load(&qt_pool_.slots) && !found; i++)
+        found = QT_PEEK(qt_workers_[i]->queue.length);
+    return found;
 }
 
 /* Searching. */
 
 static void spin_for(qt_time_t duration)
 {
-    for (qt_time_t end = qt_time_after(duration);
-         qt_inbox_empty(&qt_pool_.inbox) && qt_time_now() < end;)
+    for (qt_time_t end = qt_time_after(duration); !has_common_work() && qt_time_now() < end;)
         qt_relax();
 }
 
@@ -57,9 +75,7 @@ static bool steal(qt_worker_t *thief, qt_worker_t *victim)
     qt_spin_unlock(&victim->lock);
     if (!loot.first)
         return false;
-    qt_spin_lock(&thief->lock);
-    qt_runq_push_all(&thief->queue, loot.first);
-    qt_spin_unlock(&thief->lock);
+    qt_pool_accept_(thief, loot.first);
     atomic_fetch_add_explicit(&qt_pool_.steals, 1, memory_order_relaxed);
     return true;
 }
@@ -74,7 +90,7 @@ static sweep_t sweep(qt_worker_t *thief)
     unsigned slots = atomic_load(&qt_pool_.slots), start = qt_random(&thief->random, slots);
     for (unsigned i = 0; i < slots; i++) {
         qt_worker_t *victim = qt_workers_[(start + i) % slots];
-        if (!qt_inbox_empty(&qt_pool_.inbox))
+        if (has_common_work())
             return FOUND;
         size_t length = QT_PEEK(victim->queue.length);
         if (length == 1) {
@@ -98,7 +114,7 @@ static bool doze(void)
     if (atomic_load(&qt_pool_.searching) > 1)
         return false;
     atomic_store(&qt_pool_.dozing, 1);
-    if (qt_inbox_empty(&qt_pool_.inbox))
+    if (!has_common_work())
         qt_futex_wait_(&qt_pool_.dozing, 1, qt_time_after(DOZE));
     atomic_store(&qt_pool_.dozing, 0);
     return true;
@@ -173,7 +189,7 @@ static void *worker_main(void *argument)
 {
     qt_worker_t *worker = argument;
     qt_local_t *local = qt_local_();
-    pthread_setname_np(pthread_self(), "qt-worker");
+    qt_guest_settle_("qt-worker", true);
     (void)qt_stack_watch_overflow(); /* without it, an overflow is a plain SIGSEGV */
     local->worker = worker;
     worker->local = local;
@@ -188,7 +204,10 @@ static void *worker_main(void *argument)
     do {
         while (search(worker)) {
             stop_searching(worker);
-            if (has_work_beyond(worker))
+            /* It is about to run one of them, unless it has come for something else. */
+            bool takes_one = qt_inbox_empty(&qt_pool_.inbox) && qt_mailbox_empty(&worker->mail) &&
+                             (QT_PEEK(worker->queue.length) || QT_PEEK(qt_pool_.shared_levels));
+            if (has_work_beyond(takes_one))
                 qt_pool_notify();
             qt_worker_run_(worker);
         }
@@ -261,20 +280,10 @@ void qt_pool_add_searcher_(void)
                                    : QT_CONTAINER(sleepers->next, qt_worker_t, link));
 }
 
-static unsigned usable_cpus(void)
-{
-    cpu_set_t set;
-    int saved = errno;
-    long count = sched_getaffinity(0, sizeof set, &set) == 0 ? CPU_COUNT(&set)
-                                                             : sysconf(_SC_NPROCESSORS_ONLN);
-    errno = saved;
-    return count < 1 ? 1 : count > QT_WORKERS_MAX ? QT_WORKERS_MAX : (unsigned)count;
-}
-
 void qt_pool_set_extra_(unsigned extra)
 {
     if (!qt_pool_.concurrency)
-        qt_pool_.concurrency = usable_cpus();
+        qt_pool_.concurrency = qt_usable_cpus_();
     qt_pool_.extra = extra;
     atomic_store(&qt_pool_.limit, qt_pool_.concurrency + extra);
 }
@@ -285,6 +294,7 @@ void qt_pool_after_fork_(qt_worker_t *survivor)
         qt_worker_t *worker = qt_workers_[i];
         memset(&worker->queue, 0, sizeof worker->queue);
         QT_POKE(worker->asleep, 0);
+        atomic_fetch_and(&worker->attention, QT_ATTEND_RESEED | QT_ATTEND_SHUFFLE);
         memset(&worker->mail, 0, sizeof worker->mail);
         if (worker != survivor) {
             QT_POKE(worker->running, NULL);
@@ -298,11 +308,15 @@ void qt_pool_after_fork_(qt_worker_t *survivor)
         pthread_getcpuclockid(pthread_self(), &survivor->clock);
     }
     qt_inbox_take_newest_first(&qt_pool_.inbox);
+    memset(&qt_pool_.ranked, 0, sizeof qt_pool_.ranked);
+    memset(&qt_pool_.helped, 0, sizeof qt_pool_.helped);
+    QT_POKE(qt_pool_.shared_levels, 0);
     qt_list_init(&qt_pool_.sleepers);
     QT_POKE(qt_pool_.searching, 0);
     QT_POKE(qt_pool_.dozing, 0);
     QT_POKE(qt_pool_.awake, qt_pool_.alive = survivor ? 1 : 0);
-    qt_pool_set_extra_(0);
+    QT_POKE(qt_pool_.limit, qt_pool_.concurrency);
+    qt_pool_.extra = 0;
 }
 
 /* From outside. */

@@ -16,13 +16,15 @@
 #define AUDIT_PERIOD (250 * QT_MILLISECOND)
 #define AUDIT_PERIOD_PER_WAITER (200 * QT_MICROSECOND) /* keeps audits under 1% of a CPU */
 
-/* With QT_FD_READ and QT_FD_WRITE in a waiter's `want`. */
+/* Beside QT_FD_READ and QT_FD_WRITE, in what a registration is for. */
 #define UNOWNED 4u
+#define BOTH (QT_FD_READ | QT_FD_WRITE)
 
 typedef struct qt_watch {
-    qt_link_t waiters;
-    uint64_t owner;  /* not 0 while the registration is edge-triggered */
-    unsigned missed; /* edges that came while nobody waited for them */
+    qt_link_t waiters[BOTH]; /* by their events, less 1; in no order, as a list is woken whole */
+    size_t unowned;          /* waits that have no owner */
+    uint64_t owner;          /* not 0 while the registration is edge-triggered */
+    unsigned missed;         /* edges that came while nobody waited for them */
     uint32_t serial; /* of the registration: an event may be in hand when a new file takes over */
     bool registered; /* as far as we know */
 } watch_t;
@@ -72,8 +74,9 @@ void qt_reactor_close_(qt_reactor_t *reactor)
     qt_reactors_unlock_();
     for (size_t fd = 0; fd < reactor->watch_count; fd++) {
         watch_t *watch = reactor->watches[fd];
-        while (watch && !qt_list_empty(&watch->waiters))
-            qt_list_remove(watch->waiters.next);
+        for (unsigned i = 0; watch && i < BOTH; i++)
+            while (!qt_list_empty(&watch->waiters[i]))
+                qt_delist(qt_waiter_of(watch->waiters[i].next));
         free(watch);
     }
     free(reactor->watches);
@@ -124,9 +127,15 @@ static watch_t *find_watch(qt_reactor_t *reactor, int fd)
     return (size_t)fd < reactor->watch_count ? reactor->watches[fd] : NULL;
 }
 
+/* A caller that names one of these has closed an earlier file of that number. */
+static bool is_own(const qt_reactor_t *reactor, int fd)
+{
+    return fd == reactor->epoll || fd == reactor->kick[0] || fd == reactor->kick[1];
+}
+
 static int make_watch(qt_reactor_t *reactor, int fd)
 {
-    if (fcntl(fd, F_GETFD) < 0) /* before the table grows to a wild number */
+    if (is_own(reactor, fd) || fcntl(fd, F_GETFD) < 0) /* or the table could grow wildly */
         return EBADF;
     if ((size_t)fd >= reactor->watch_count) {
         size_t before = reactor->watch_count, count = (size_t)fd * 2 + 64;
@@ -139,16 +148,17 @@ static int make_watch(qt_reactor_t *reactor, int fd)
     }
     if (!(reactor->watches[fd] = calloc(1, sizeof(watch_t))))
         return ENOMEM;
-    qt_list_init(&reactor->watches[fd]->waiters);
+    for (unsigned i = 0; i < BOTH; i++)
+        qt_list_init(&reactor->watches[fd]->waiters[i]);
     return 0;
 }
 
 static unsigned wanted(watch_t *watch)
 {
     unsigned want = 0;
-    QT_LIST_FOREACH (link, &watch->waiters)
-        want |= qt_waiter_of(link)->want;
-    return want;
+    for (unsigned events = 1; events <= BOTH; events++)
+        want |= qt_list_empty(&watch->waiters[events - 1]) ? 0 : events;
+    return want && watch->unowned ? want | UNOWNED : want;
 }
 
 static int control(qt_reactor_t *reactor, int operation, int fd, unsigned want)
@@ -168,14 +178,10 @@ static int control(qt_reactor_t *reactor, int operation, int fd, unsigned want)
 static unsigned wake_waiters(watch_t *watch, unsigned events, int outcome)
 {
     unsigned taken = 0;
-    for (qt_link_t *link = watch->waiters.next, *next; link != &watch->waiters; link = next) {
-        qt_waiter_t *waiter = qt_waiter_of(link);
-        next = link->next;
-        if (!(waiter->want & events))
-            continue;
-        qt_list_remove(link);
-        if (qt_claim(waiter->task)) {
-            taken |= waiter->want & events;
+    for (unsigned want = 1; want <= BOTH; want++) {
+        for (qt_waiter_t *waiter;
+             want & events && (waiter = qt_claim_first(&watch->waiters[want - 1]));) {
+            taken |= want & events;
             qt_wake_(waiter->task, outcome);
         }
     }
@@ -185,7 +191,7 @@ static unsigned wake_waiters(watch_t *watch, unsigned events, int outcome)
 /* The file that was registered has gone. */
 static void drop_watch(watch_t *watch)
 {
-    wake_waiters(watch, QT_FD_READ | QT_FD_WRITE, EBADF);
+    wake_waiters(watch, BOTH, EBADF);
     watch->registered = false;
     watch->owner = watch->missed = 0;
     watch->serial++;
@@ -329,34 +335,30 @@ static int check_now(int fd, unsigned events)
     return count <= 0 ? ETIMEDOUT : one.revents & POLLNVAL ? EBADF : 0;
 }
 
-static void count_wait(qt_reactor_t *reactor, uint64_t owner, size_t change)
+static void count_wait(qt_reactor_t *reactor, int fd, uint64_t owner, size_t change)
 {
+    watch_t *watch = find_watch(reactor, fd); /* none if the reactor has been closed */
     QT_POKE(reactor->pending, QT_PEEK(reactor->pending) + change);
     reactor->watching += change;
     reactor->unowned += owner ? 0 : change;
+    if (watch && !owner)
+        watch->unowned += change;
 }
 
-int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline)
+static int wait_once(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline)
 {
-    if (fd < 0)
-        return EBADF;
-    if (!events || events & ~(QT_FD_READ | QT_FD_WRITE))
-        return EINVAL;
-    if (deadline <= QT_NOWAIT)
-        return check_now(fd, events);
     int outcome = self->host ? 0 : qt_monitor_start_();
     if (outcome)
         return outcome;
-
     qt_reactor_t *reactor = self->host ? &self->host->reactor : &qt_monitor_reactor_;
     int saved = errno;
-    self->waiter.want = events | (owner ? 0 : UNOWNED);
     pthread_mutex_lock(&reactor->lock);
-    if (!(outcome = prepare(reactor, fd, self->waiter.want, owner))) {
-        qt_enlist(&reactor->watches[fd]->waiters, &self->waiter, self);
+    if (!(outcome = prepare(reactor, fd, events | (owner ? 0 : UNOWNED), owner))) {
+        self->waiter.task = self;
+        qt_enlist_at(&reactor->watches[fd]->waiters[events - 1], &self->waiter, 0);
         qt_arm(self, 0, events & QT_FD_READ ? "read from descriptor" : "write to descriptor",
                (void *)(intptr_t)fd);
-        count_wait(reactor, owner, 1);
+        count_wait(reactor, fd, owner, 1);
         if (!owner && reactor->audit_at == QT_FOREVER)
             schedule_audit(reactor);
     }
@@ -367,9 +369,23 @@ int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_tim
 
     outcome = qt_park_(self, deadline);
     pthread_mutex_lock(&reactor->lock);
-    qt_list_remove(&self->waiter.link);
-    count_wait(reactor, owner, (size_t)-1);
+    qt_delist(&self->waiter);
+    count_wait(reactor, fd, owner, (size_t)-1);
     pthread_mutex_unlock(&reactor->lock);
+    return outcome;
+}
+
+int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline)
+{
+    if (fd < 0)
+        return EBADF;
+    if (!events || events & ~BOTH)
+        return EINVAL;
+    int outcome = ETIMEDOUT;
+    if (deadline > QT_NOWAIT)
+        while (qt_restarts(self, outcome = wait_once(self, fd, events, owner, deadline)))
+            if (owner) /* the handler may have closed it, and the caller will try it again anyway */
+                return 0;
     /* A short timer can beat the report of a descriptor that was ready all along. */
     return outcome == ETIMEDOUT ? check_now(fd, events) : outcome;
 }
@@ -379,12 +395,14 @@ int qt_fd_wait(int fd, unsigned events, qt_time_t deadline)
     return qt_fd_wait_(qt_self_(), fd, events, 0, deadline);
 }
 
-void qt_fd_forget_(int fd)
+bool qt_fd_forget_(int fd)
 {
     int saved = errno;
+    bool ours = false;
     qt_reactors_lock_();
     QT_LIST_FOREACH (link, &reactors) {
         qt_reactor_t *reactor = QT_CONTAINER(link, qt_reactor_t, link);
+        ours = ours || is_own(reactor, fd);
         pthread_mutex_lock(&reactor->lock);
         watch_t *watch = find_watch(reactor, fd);
         if (watch && watch->registered) {
@@ -395,11 +413,13 @@ void qt_fd_forget_(int fd)
     }
     qt_reactors_unlock_();
     errno = saved;
+    return !ours;
 }
 
 int qt_fd_close(int fd)
 {
-    qt_fd_forget_(fd);
+    if (!qt_fd_forget_(fd))
+        return EBADF;
     int saved = errno, error = close(fd) < 0 ? errno : 0;
     errno = saved;
     return error;

@@ -53,8 +53,8 @@ void qt_reactor_wake_by_(qt_reactor_t *reactor, qt_time_t deadline);
  * spurious return, and call qt_fd_forget_ before it closes the descriptor. */
 int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline);
 
-/* Wakes the descriptor's waiters with EBADF, in every reactor. */
-void qt_fd_forget_(int fd);
+/* Wakes the descriptor's waiters with EBADF, in every reactor. False if it is a reactor's own. */
+bool qt_fd_forget_(int fd);
 
 /* For pthread_atfork. In the child every reactor is closed, with `epoll` at -1. */
 void qt_reactors_lock_(void);

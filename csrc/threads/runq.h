@@ -5,10 +5,11 @@
 
 #include "threads/task.h"
 
-enum { QT_LEVELS = QT_PRIORITY_MAX - QT_PRIORITY_MIN + 1 };
+/* A level is a priority, counted from 0. */
+enum { QT_LEVELS = QT_PRIORITY_MAX - QT_PRIORITY_MIN + 1, QT_PLAIN_LEVEL = -QT_PRIORITY_MIN };
 _Static_assert(QT_LEVELS <= 64, "each level has a bit in one word");
 
-typedef struct {
+typedef struct qt_runq {
     uint64_t occupied; /* a bit for each level that has a task */
     _Atomic size_t length;
     struct {
@@ -16,58 +17,68 @@ typedef struct {
     } levels[QT_LEVELS];
 } qt_runq_t;
 
-static inline unsigned qt_level_of(qt_task_t *task)
+static inline int qt_level_of(qt_task_t *task)
 {
-    return (unsigned)(QT_PEEK(task->priority) - QT_PRIORITY_MIN);
+    int own = QT_PEEK(task->priority) - QT_PRIORITY_MIN, floor = QT_PEEK(task->floor);
+    return qt_has(task, QT_URGENT) ? QT_LEVELS - 1 : own > floor ? own : floor;
 }
 
-/* Whether a task that yields would have to give way. */
-static inline bool qt_runq_rivals(const qt_runq_t *queue, qt_task_t *task)
+/* -1 for none. */
+static inline int qt_top_level(uint64_t occupied)
 {
-    return queue->occupied >> qt_level_of(task);
+    return occupied ? 63 - __builtin_clzll(occupied) : -1;
+}
+
+static inline void qt_runq_insert(qt_runq_t *queue, qt_task_t *task, int level, bool in_front)
+{
+    qt_node_t *node = &task->node, *first = queue->levels[level].first;
+    node->next = in_front ? first : NULL;
+    if (!first)
+        queue->levels[level].first = queue->levels[level].last = node;
+    else if (in_front)
+        queue->levels[level].first = qt_task_of(first)->ahead = node;
+    else
+        queue->levels[level].last = (task->ahead = queue->levels[level].last)->next = node;
+    task->level = (uint8_t)level;
+    QT_POKE(task->queue, queue);
+    queue->occupied |= (uint64_t)1 << level;
+    QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
 }
 
 static inline void qt_runq_push(qt_runq_t *queue, qt_task_t *task)
 {
-    unsigned level = qt_level_of(task);
-    task->node.next = NULL;
-    if (queue->levels[level].first)
-        queue->levels[level].last->next = &task->node;
-    else
-        queue->levels[level].first = &task->node;
-    queue->levels[level].last = &task->node;
-    queue->occupied |= (uint64_t)1 << level;
-    QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
+    qt_runq_insert(queue, task, qt_level_of(task), false);
 }
 
-static inline void qt_runq_push_front(qt_runq_t *queue, qt_task_t *task)
+static inline qt_task_t *qt_runq_pop_at(qt_runq_t *queue, int level)
 {
-    unsigned level = qt_level_of(task);
-    if (!(task->node.next = queue->levels[level].first))
-        queue->levels[level].last = &task->node;
-    queue->levels[level].first = &task->node;
-    queue->occupied |= (uint64_t)1 << level;
-    QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
+    qt_task_t *task = qt_task_of(queue->levels[level].first);
+    if (!(queue->levels[level].first = task->node.next))
+        queue->occupied &= ~((uint64_t)1 << level);
+    QT_POKE(task->queue, NULL);
+    QT_POKE(queue->length, QT_PEEK(queue->length) - 1);
+    return task;
 }
 
-/* False if the task is not there. Takes time in proportion to the queue's length. */
+static inline qt_task_t *qt_runq_pop(qt_runq_t *queue)
+{
+    return queue->occupied ? qt_runq_pop_at(queue, qt_top_level(queue->occupied)) : NULL;
+}
+
+/* False if the task is not there. */
 static inline bool qt_runq_remove(qt_runq_t *queue, qt_task_t *task)
 {
-    for (uint64_t levels = queue->occupied; levels; levels &= levels - 1) {
-        unsigned level = (unsigned)__builtin_ctzll(levels);
-        qt_node_t *ahead = NULL, **link = &queue->levels[level].first;
-        while (*link && *link != &task->node)
-            link = &(ahead = *link)->next;
-        if (!*link)
-            continue;
-        if (!(*link = task->node.next))
-            queue->levels[level].last = ahead;
-        if (!queue->levels[level].first)
-            queue->occupied &= ~((uint64_t)1 << level);
-        QT_POKE(queue->length, QT_PEEK(queue->length) - 1);
-        return true;
-    }
-    return false;
+    if (QT_PEEK(task->queue) != queue)
+        return false;
+    if (queue->levels[task->level].first == &task->node)
+        return qt_runq_pop_at(queue, task->level);
+    if ((task->ahead->next = task->node.next))
+        qt_task_of(task->node.next)->ahead = task->ahead;
+    else
+        queue->levels[task->level].last = task->ahead;
+    QT_POKE(task->queue, NULL);
+    QT_POKE(queue->length, QT_PEEK(queue->length) - 1);
+    return true;
 }
 
 static inline void qt_runq_push_all(qt_runq_t *queue, qt_node_t *nodes)
@@ -78,43 +89,21 @@ static inline void qt_runq_push_all(qt_runq_t *queue, qt_node_t *nodes)
     }
 }
 
-static inline unsigned qt_runq_top(const qt_runq_t *queue)
-{
-    return 63 - (unsigned)__builtin_clzll(queue->occupied);
-}
-
-static inline qt_task_t *qt_runq_pop(qt_runq_t *queue)
-{
-    if (!queue->occupied)
-        return NULL;
-    unsigned level = qt_runq_top(queue);
-    qt_node_t *node = queue->levels[level].first;
-    if (!(queue->levels[level].first = node->next))
-        queue->occupied &= ~((uint64_t)1 << level);
-    QT_POKE(queue->length, QT_PEEK(queue->length) - 1);
-    return qt_task_of(node);
-}
-
 /* Brings a random task of the highest level to its front. The window keeps the cost bounded. */
 static inline void qt_runq_shuffle(qt_runq_t *queue, uint64_t *random)
 {
     enum { WINDOW = 128 };
     if (!queue->occupied)
         return;
-    unsigned level = qt_runq_top(queue), count = 0;
-    qt_node_t *first = queue->levels[level].first, *ahead = first;
-    for (qt_node_t *node = first; node && count < WINDOW; node = node->next)
+    int level = qt_top_level(queue->occupied);
+    unsigned count = 0;
+    qt_node_t *picked = queue->levels[level].first;
+    for (qt_node_t *node = picked; node && count < WINDOW; node = node->next)
         count++;
-    unsigned place = qt_random(random, count);
-    if (place == 0)
-        return;
-    while (--place)
-        ahead = ahead->next;
-    qt_node_t *picked = ahead->next;
-    if (!(ahead->next = picked->next))
-        queue->levels[level].last = ahead;
-    picked->next = first;
-    queue->levels[level].first = picked;
+    for (unsigned place = qt_random(random, count); place; place--)
+        picked = picked->next;
+    qt_runq_remove(queue, qt_task_of(picked));
+    qt_runq_insert(queue, qt_task_of(picked), level, true);
 }
 
 #endif

@@ -3,10 +3,13 @@
  *   park.c     waking, cancelling and stopping a task of any kind
  *   thread.c   handles, and a C thread's life
  *   worker.c   the switch between C threads
+ *   queues.c   the pool's run queues: which one a thread goes in, and which thread is next
+ *   preempt.c  asking a worker to switch at its next safepoint
  *   pool.c     idle workers: stealing, sleeping, starting and ending
  *   monitor.c  the OS thread that serves the pool's timers and descriptors, and makes it grow
  *   host.c     a run queue for threads that a language runtime switches itself
- *   world.c    what concerns the whole process: deadlock and fork
+ *   world.c    deadlock and fork
+ *   guest.c    what the pool owes its process: CPUs, signal masks, and letting it end
  *   hooks.c    what the runtime services need of the scheduler
  *
  * Locks nest in this order: the list of reactors, a reactor, an object, a task's cancel_lock, the
@@ -14,6 +17,7 @@
 #ifndef QT_THREADS_SCHEDULER_H
 #define QT_THREADS_SCHEDULER_H
 
+#include "qt_runtime.h"
 #include "qt_stack.h"
 #include "threads/hooks.h"
 #include "threads/reactor.h"
@@ -36,18 +40,23 @@ typedef struct qt_record {
     size_t stack_size;
     _Atomic uint32_t below; /* while it is in the surplus of free records */
 
-    qt_waitq_t joiners; /* its lock guards the rest */
-    qt_thread_t handle; /* 0 while the record is free */
+    qt_worker_t *home;          /* for QT_HOMED */
+    qt_thread_function_t *call; /* and what it is to call, until it has begun to */
+
+    qt_waitq_t joiners;         /* its lock guards the rest, once there is a handle */
+    _Atomic qt_thread_t handle; /* 0 while the record is free */
     uint64_t uses;
     uint32_t index;
     uint32_t epoch; /* of the spawn */
     int failure;    /* why it could not start */
     bool detached, ended;
+    int own_priority; /* without `loans` */
+    qt_link_t loans;  /* of waiters: one for each helping lock of its own that has any */
     char name[32];
 
-    qt_trace_t *trace;            /* while it is on its stack, but outside the world */
-    const void *first_frame;      /* of a bound thread */
-    struct qt_listener *listener; /* its signals, or those of an earlier thread */
+    qt_trace_t *trace;                     /* while it is on its stack, but outside the world */
+    const void *first_frame;               /* of a bound thread */
+    _Atomic(struct qt_helping *) lends_to; /* the helping lock that it is waiting for */
 } qt_record_t;
 
 static inline qt_record_t *qt_record_of(qt_task_t *task)
@@ -61,12 +70,21 @@ typedef struct {
     qt_task_t *task;   /* what is running on it; null until that is asked, and in an idle worker */
     qt_node_t *recent; /* free records, which it released itself */
     unsigned recent_count;
-    bool watched;      /* its exit will be seen */
-    qt_task_t own;     /* stands for an ordinary OS thread */
-    qt_task_t *pinned; /* the C thread, while `task` is a stand-in for it */
-    bool inside;       /* it counts in qt_inside_ */
+    bool watched;  /* its exit will be seen */
+    qt_task_t own; /* stands for an ordinary OS thread */
+
+    bool inside;             /* it counts in qt_inside_ */
+    bool was_inside;         /* before its first region or stop */
+    bool closing;            /* it is waiting for a stop of its own to begin */
+    unsigned regions, stops; /* how deep it is in each */
     qt_trace_t trace;
 } qt_local_t;
+
+/* Null on an ordinary OS thread. */
+static inline qt_record_t *qt_running_record(qt_local_t *local)
+{
+    return local->task && local->task != &local->own ? qt_record_of(local->task) : NULL;
+}
 
 /* The result is good until the caller next switches. */
 qt_local_t *qt_local_(void);
@@ -78,8 +96,15 @@ void qt_release_records_(qt_local_t *local);
 /* qt_task_t.block for an OS thread that runs C. */
 void qt_block_plain_(qt_task_t *self, qt_time_t deadline);
 
-/* Makes a thread a zombie and wakes its joiners. The record may be reused at once. */
-void qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure);
+/* Makes a thread a zombie, and claims its joiners. The record may be reused at once. */
+qt_claims_t qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure);
+
+/* `flags` are those of qt_arm. */
+int qt_thread_join_(qt_task_t *self, qt_thread_t thread, void **result, unsigned flags,
+                    qt_time_t deadline);
+
+/* For a locked thread that has not ended, after a change to `own_priority` or `loans`. */
+void qt_thread_rerank_(qt_record_t *thread);
 
 /* Arms `watcher`, which has no stack, to be woken when the thread ends. False if it has already. */
 bool qt_thread_watch_(qt_thread_t thread, qt_task_t *watcher);
@@ -87,9 +112,9 @@ bool qt_thread_watch_(qt_thread_t thread, qt_task_t *watcher);
 /* With the record's `joiners` locked, or null for a stale handle. */
 qt_record_t *qt_thread_lock_(qt_thread_t thread);
 
-/* A detached thread for the pool, which is the caller's to queue. Null if there is no memory. */
-qt_record_t *qt_thread_make_(qt_thread_function_t *function, void *argument, const char *name,
-                             int priority);
+/* All of qt_thread_spawn but for the start, and the caller's engine. */
+int qt_thread_make_(qt_record_t **thread, qt_thread_function_t *function, void *argument,
+                    const qt_thread_options_t *options);
 
 /* The records, in use or not, by index from 0. Null past the last. */
 qt_record_t *qt_record_by_index_(size_t index);
@@ -101,11 +126,11 @@ bool qt_thread_waits_for_(qt_thread_t thread, const char **verb, const void **ob
 
 /* qt_worker_t.attention: reasons to leave the fast path at the next scheduling point. */
 enum {
-    QT_ATTEND_RESEED = 1 << 0,   /* qt_pool_.seed has changed */
-    QT_ATTEND_SHUFFLE = 1 << 1,  /* for as long as a seed is in force */
-    QT_ATTEND_SERVICES = 1 << 2, /* qt_hooks_.pick chooses */
-    QT_ATTEND_PREEMPT = 1 << 3,  /* the running thread is to yield at its next safepoint */
-    QT_ATTEND_SLICE = 1 << 4,    /* with QT_ATTEND_PREEMPT: to its equals too */
+    QT_ATTEND_RESEED = 1 << 0,  /* qt_pool_.seed has changed */
+    QT_ATTEND_SHUFFLE = 1 << 1, /* for as long as a seed is in force */
+    QT_ATTEND_NEWS = 1 << 2,    /* it may have mail, or the world may be stopping */
+    QT_ATTEND_PREEMPT = 1 << 3, /* the running thread is to yield at its next safepoint */
+    QT_ATTEND_SLICE = 1 << 4,   /* with QT_ATTEND_PREEMPT: to its equals too */
 };
 
 typedef struct {
@@ -126,7 +151,7 @@ struct qt_worker {
     _Atomic uint32_t parks;         /* counts those at which a thread blocked or ended */
     _Atomic(qt_record_t *) running; /* null while it is idle */
     qt_mailbox_t mail;              /* threads that no other worker may run */
-    qt_runq_t queue;
+    qt_runq_t queue;                /* of plain threads: see queues.c */
 
     /* Its own OS thread's. */
     qt_local_t *local;
@@ -154,7 +179,12 @@ struct qt_worker {
 };
 
 typedef struct {
-    _Alignas(64) qt_inbox_t inbox; /* tasks made runnable from outside the pool */
+    _Alignas(64) qt_inbox_t inbox; /* plain threads made runnable from outside the pool */
+    _Atomic int shared_levels;     /* 1 + the highest level in `ranked` and `helped`, or 0 */
+    _Atomic unsigned lowly;        /* living threads whose priority is negative */
+
+    _Alignas(64) qt_spin_t lock; /* guards these two */
+    qt_runq_t ranked, helped;
 
     _Alignas(64) _Atomic unsigned searching; /* awake workers with nothing to run */
     _Atomic unsigned awake;                  /* changed under the world's lock, as is `limit` */
@@ -175,26 +205,8 @@ typedef struct {
 extern qt_pool_t qt_pool_;
 extern qt_worker_t *qt_workers_[QT_WORKERS_MAX];
 
-/* Puts a pooled task in a run queue: the caller's, if `worker` is the caller's own and not null. */
-void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task);
-
-/* The same, with no word to the services. */
-void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task);
-
 /* Gets the worker of that index to look at its mail, starting it if need be. */
 int qt_pool_rouse_(unsigned index);
-
-/* The first thread of the worker's queue, if `yielder` is null or must give way to it. */
-static inline qt_task_t *qt_worker_take(qt_worker_t *worker, qt_task_t *yielder)
-{
-    if (!QT_PEEK(worker->queue.length))
-        return NULL;
-    qt_spin_lock(&worker->lock);
-    bool gives_way = !yielder || qt_runq_rivals(&worker->queue, yielder);
-    qt_task_t *task = gives_way ? qt_runq_pop(&worker->queue) : NULL;
-    qt_spin_unlock(&worker->lock);
-    return task;
-}
 
 /* Gets one more worker to look for work, unless one is looking or enough are awake. */
 void qt_pool_recruit_(void);
@@ -208,6 +220,9 @@ static inline void qt_pool_notify(void)
 
 bool qt_pool_has_work_(void);
 
+/* Takes no lock, so it holds no worker up, and may be out of date. */
+bool qt_pool_has_plain_work_(void);
+
 /* These need the world's lock. */
 void qt_pool_set_extra_(unsigned extra);
 void qt_pool_add_searcher_(void);
@@ -219,8 +234,71 @@ void qt_worker_free_spares_(qt_worker_t *worker);
 
 /* For the calling C thread. */
 void qt_worker_block_(qt_task_t *self, qt_time_t deadline);
-void qt_worker_yield_(qt_task_t *self); /* with no word to the services */
+void qt_worker_yield_(qt_task_t *self);   /* with no word to the services */
+void qt_worker_requeue_(qt_task_t *self); /* the same, but it is queued before the next is chosen */
 __attribute__((noreturn)) void qt_worker_exit_(qt_record_t *self, void *result);
+
+/* Preemption. */
+
+extern _Atomic bool qt_preempts_by_priority_;
+extern _Atomic int64_t qt_time_slice_;
+
+/* Counts the reasons for safepoints to leave their fast path. */
+static inline void qt_count_pending(int change)
+{
+    __atomic_fetch_add(&qt_safepoint_pending_, (unsigned)change, __ATOMIC_SEQ_CST);
+}
+
+/* Asks the worker of the lowest running thread to switch, if a higher one is waiting. */
+void qt_preempt_review_(void);
+
+/* At a safepoint of the worker's running thread: whether it must yield. */
+bool qt_preempt_is_due_(qt_worker_t *worker, qt_task_t *self);
+
+/* Withdraws any request to the worker. */
+void qt_preempt_dismiss_(qt_worker_t *worker);
+
+/* For the monitor. Returns when it is next due. */
+qt_time_t qt_preempt_time_slices_(void);
+
+/* The pool's run queues. `worker` is the caller's own, or null. */
+
+/* Makes a pooled task runnable. */
+void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task);
+
+/* The same, with no word to its engine, and first or last of its level. */
+void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task, bool in_front);
+
+/* Moves a task, if it is in a run queue, to where it now belongs. */
+void qt_pool_requeue_(qt_worker_t *worker, qt_task_t *task, bool in_front);
+
+/* Queues a chain of tasks that were runnable already, and wakes nobody. */
+void qt_pool_accept_(qt_worker_t *worker, qt_node_t *tasks);
+
+/* Sends a QT_HOMED thread to its worker, ahead of the queue there. EAGAIN if that cannot start. */
+int qt_pool_mail_(qt_record_t *thread);
+
+/* Whether the worker's own queue is all that it has to look at. */
+static inline bool qt_worker_is_calm(qt_worker_t *worker)
+{
+    return !QT_PEEK(worker->attention) && qt_inbox_empty(&qt_pool_.inbox) &&
+           !QT_PEEK(qt_pool_.shared_levels);
+}
+
+/* The first thread of a worker's queue, if `yielder` is null or must give way to it. */
+static inline qt_task_t *qt_worker_take(qt_worker_t *worker, qt_task_t *yielder)
+{
+    if (!QT_PEEK(worker->queue.length) || (yielder && qt_level_of(yielder) > QT_PLAIN_LEVEL))
+        return NULL;
+    qt_spin_lock(&worker->lock);
+    qt_task_t *task =
+        worker->queue.occupied ? qt_runq_pop_at(&worker->queue, QT_PLAIN_LEVEL) : NULL;
+    qt_spin_unlock(&worker->lock);
+    return task;
+}
+
+/* The same among all queues, for a worker that is not calm. The caller may be armed. */
+qt_task_t *qt_worker_attend_(qt_worker_t *worker, qt_task_t *yielder);
 
 /* The monitor. */
 
@@ -289,6 +367,9 @@ void qt_world_lock_(void);
 void qt_world_unlock_(void);
 void qt_watch_forks_(void);
 
+/* A signal could come and wake a thread, so there is no deadlock. */
+extern _Atomic bool qt_expects_signals_;
+
 /* An OS thread that cannot go on, for as long as *word & mask, unless another one acts. */
 typedef struct {
     qt_link_t link;
@@ -310,6 +391,27 @@ static inline qt_time_t qt_next_patience(qt_time_t patience)
 {
     return !patience ? 2 * QT_MILLISECOND : patience < QT_SECOND / 2 ? patience * 2 : QT_SECOND;
 }
+
+/* The process. */
+
+/* How many CPUs it can keep busy. */
+unsigned qt_usable_cpus_(void);
+
+/* The CPUs that its control groups allow, rounded up, or UINT_MAX. `root` is "" but for tests. */
+unsigned qt_cpu_quota_(const char *root);
+
+/* For whoever is starting the monitor. */
+void qt_guest_arrive_(void);
+
+/* For an OS thread of ours, at its start. One that `runs_threads` takes signals too. */
+void qt_guest_settle_(const char *name, bool runs_threads);
+
+/* For the monitor: exits if only the pool keeps the process alive. Returns when it is next due. */
+qt_time_t qt_guest_leave_if_last_(void);
+
+/* For the main OS thread, at the start of a process and at its own exit. */
+void qt_guest_watch_main_(void);
+void qt_guest_lose_main_(void);
 
 #pragma GCC visibility pop
 

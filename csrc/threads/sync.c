@@ -4,7 +4,7 @@
 
 typedef struct __attribute__((may_alias)) {
     qt_waitq_t queue;
-    uint64_t value; /* a semaphore's count, or whether an event is set */
+    uint64_t value; /* a semaphore's count; for the others, see wait_for_pulse */
 } counter_t;
 
 typedef struct __attribute__((may_alias)) {
@@ -14,7 +14,7 @@ typedef struct __attribute__((may_alias)) {
 } rwlock_t;
 
 _Static_assert(sizeof(qt_mutex_state_t) <= sizeof(qt_mutex_t), "qt_mutex_t is too small");
-_Static_assert(sizeof(qt_waitq_t) <= sizeof(qt_cond_t), "qt_cond_t is too small");
+_Static_assert(sizeof(counter_t) <= sizeof(qt_cond_t), "qt_cond_t is too small");
 _Static_assert(sizeof(counter_t) <= sizeof(qt_sema_t), "qt_sema_t is too small");
 _Static_assert(sizeof(counter_t) <= sizeof(qt_event_t), "qt_event_t is too small");
 _Static_assert(sizeof(rwlock_t) <= sizeof(qt_rwlock_t), "qt_rwlock_t is too small");
@@ -36,12 +36,28 @@ static inline int wait_on(qt_task_t *self, qt_waitq_t *queue, const char *verb, 
     return qt_wait_in(self, queue, &queue->waiters, 0, verb, deadline);
 }
 
-/* Unlocks the queue, and wakes up to `count` of its waiters. */
-static void wake_many(qt_waitq_t *queue, uint64_t count)
+/* A condition's notice or an event's setting leaves no lasting mark, and a waiter that is away in a
+ * signal handler must not miss it. So `value` goes up by PULSE whenever one finds too few waiters.
+ * An event's has IS_SET too. */
+enum { IS_SET = 1, PULSE = 2 };
+
+static int wait_for_pulse(qt_task_t *self, counter_t *state, const char *verb, qt_time_t deadline)
+{
+    int outcome;
+    uint64_t before = state->value;
+    while (qt_restarts(self, outcome = wait_on(self, &state->queue, verb, deadline)))
+        if (((counter_t *)locked(state))->value != before)
+            return unlocked(state, 0);
+    return outcome;
+}
+
+/* Unlocks the object, and wakes up to `count` of its waiters. */
+static void pulse(counter_t *state, uint64_t count)
 {
     qt_claims_t claims = {0};
-    qt_claim_many(&queue->waiters, count, &claims);
-    qt_waitq_unlock(queue);
+    if (qt_claim_many(&state->queue.waiters, count, &claims) < count)
+        state->value += PULSE;
+    qt_waitq_unlock(&state->queue);
     qt_claims_wake(&claims, 0);
 }
 
@@ -55,14 +71,19 @@ static bool is_held_by(uint64_t holder, uint64_t owner)
 static inline int acquire(qt_task_t *self, qt_mutex_t *mutex, bool checked, unsigned flags,
                           qt_time_t deadline)
 {
-    qt_mutex_state_t *state = locked(mutex);
-    if (QT_LIKELY(!state->owner)) {
-        state->owner = self->id;
-        return unlocked(state, 0);
-    }
-    if (checked && state->owner == self->id)
-        return unlocked(state, EDEADLK);
-    return qt_wait_in(self, &state->queue, &state->queue.waiters, flags, "acquire lock", deadline);
+    int outcome;
+    do {
+        qt_mutex_state_t *state = locked(mutex);
+        if (QT_LIKELY(!state->owner)) {
+            state->owner = self->id;
+            return unlocked(state, 0);
+        }
+        if (checked && state->owner == self->id)
+            return unlocked(state, EDEADLK);
+        outcome =
+            qt_wait_in(self, &state->queue, &state->queue.waiters, flags, "acquire lock", deadline);
+    } while (qt_restarts(self, outcome));
+    return outcome;
 }
 
 int qt_mutex_acquire_(qt_task_t *self, qt_mutex_t *mutex, unsigned flags, qt_time_t deadline)
@@ -112,10 +133,10 @@ int qt_cond_release_and_wait_(qt_task_t *self, qt_cond_t *cond, qt_mutex_t *mute
                               qt_time_t deadline)
 {
     /* Locked first, so that the mutex's next holder cannot signal before we are in the queue. */
-    qt_waitq_t *queue = locked(cond);
+    counter_t *state = locked(cond);
     if (qt_mutex_release_(mutex, owner))
-        return unlocked(queue, EPERM);
-    return wait_on(self, queue, "be notified by condition", deadline);
+        return unlocked(state, EPERM);
+    return wait_for_pulse(self, state, "be notified by condition", deadline);
 }
 
 int qt_cond_wait(qt_cond_t *cond, qt_mutex_t *mutex, qt_time_t deadline)
@@ -129,7 +150,7 @@ int qt_cond_wait(qt_cond_t *cond, qt_mutex_t *mutex, qt_time_t deadline)
 
 void qt_cond_notify_(qt_cond_t *cond, uint64_t count)
 {
-    wake_many(locked(cond), count);
+    pulse(locked(cond), count);
 }
 
 void qt_cond_signal(qt_cond_t *cond)
@@ -146,11 +167,16 @@ void qt_cond_broadcast(qt_cond_t *cond)
 
 int qt_sema_wait_(qt_task_t *self, qt_sema_t *sema, qt_time_t deadline)
 {
-    counter_t *state = locked(sema);
-    if (!state->value)
-        return wait_on(self, &state->queue, "acquire semaphore", deadline);
-    state->value--;
-    return unlocked(state, 0);
+    int outcome;
+    do {
+        counter_t *state = locked(sema);
+        if (state->value) {
+            state->value--;
+            return unlocked(state, 0);
+        }
+        outcome = wait_on(self, &state->queue, "acquire semaphore", deadline);
+    } while (qt_restarts(self, outcome));
+    return outcome;
 }
 
 int qt_sema_wait(qt_sema_t *sema, qt_time_t deadline)
@@ -183,7 +209,8 @@ uint64_t qt_sema_value(qt_sema_t *sema)
 int qt_event_wait_(qt_task_t *self, qt_event_t *event, qt_time_t deadline)
 {
     counter_t *state = locked(event);
-    return state->value ? unlocked(state, 0) : wait_on(self, &state->queue, "see event", deadline);
+    return state->value & IS_SET ? unlocked(state, 0)
+                                 : wait_for_pulse(self, state, "see event", deadline);
 }
 
 int qt_event_wait(qt_event_t *event, qt_time_t deadline)
@@ -194,21 +221,21 @@ int qt_event_wait(qt_event_t *event, qt_time_t deadline)
 void qt_event_set(qt_event_t *event)
 {
     counter_t *state = locked(event);
-    state->value = 1;
-    wake_many(&state->queue, UINT64_MAX);
+    state->value |= IS_SET;
+    pulse(state, UINT64_MAX);
 }
 
 void qt_event_clear(qt_event_t *event)
 {
     counter_t *state = locked(event);
-    state->value = 0;
+    state->value &= ~(uint64_t)IS_SET;
     qt_waitq_unlock(&state->queue);
 }
 
 int qt_event_is_set(qt_event_t *event)
 {
     counter_t *state = locked(event);
-    return unlocked(state, (int)state->value);
+    return unlocked(state, state->value & IS_SET);
 }
 
 /* Readers-writer locks. */
@@ -221,7 +248,7 @@ static int admit(rwlock_t *state)
         qt_waiter_t *waiter = qt_waiter_of(state->queue.waiters.next);
         if (waiter->want && state->readers)
             break;
-        qt_list_remove(&waiter->link);
+        qt_delist(waiter);
         if (!qt_claim(waiter->task))
             continue;
         if (waiter->want)
@@ -235,7 +262,7 @@ static int admit(rwlock_t *state)
     return 0;
 }
 
-int qt_rwlock_acquire_(qt_task_t *self, qt_rwlock_t *lock, bool write, qt_time_t deadline)
+static int try_or_wait(qt_task_t *self, qt_rwlock_t *lock, bool write, qt_time_t deadline)
 {
     rwlock_t *state = locked(lock);
     qt_link_t *waiters = &state->queue.waiters;
@@ -257,6 +284,14 @@ int qt_rwlock_acquire_(qt_task_t *self, qt_rwlock_t *lock, bool write, qt_time_t
         wait_on(self, &state->queue, write ? "write under lock" : "read under lock", deadline);
     if (outcome) /* readers may have been waiting only for us */
         admit(locked(lock));
+    return outcome;
+}
+
+int qt_rwlock_acquire_(qt_task_t *self, qt_rwlock_t *lock, bool write, qt_time_t deadline)
+{
+    int outcome;
+    while (qt_restarts(self, outcome = try_or_wait(self, lock, write, deadline)))
+        continue;
     return outcome;
 }
 

@@ -17,7 +17,10 @@
  *              CLAIMED ---leave---> CLAIMED|LEFT
  *                | wake                | wake: the waker makes it runnable
  *                0: leave fails, and   0
- *                   the helper makes it runnable */
+ *                   the helper makes it runnable
+ *
+ * A signal is one more waker. Its outcome is ERESTART: the task leaves every queue, runs its
+ * handlers as ordinary code, and begins the wait again. */
 #ifndef QT_THREADS_TASK_H
 #define QT_THREADS_TASK_H
 
@@ -36,7 +39,11 @@ enum {
     QT_ARMED = 1 << 0,
     QT_CLAIMED = 1 << 1,
     QT_LEFT = 1 << 2,
-    QT_SHIELDED = 1 << 3, /* with QT_ARMED: this wait cannot be cancelled */
+
+    /* With QT_ARMED. */
+    QT_SHIELDED = 1 << 3, /* no cancellation ends this wait */
+    QT_HANDLING = 1 << 4, /* nor any signal, since the task is in a handler */
+    QT_PINNED = 1 << 5,   /* neither does, and a C thread waits on its OS thread */
 };
 
 /* qt_task_t.requests */
@@ -45,23 +52,28 @@ enum {
     QT_CANCELLED = 1 << 1, /* QT_CANCEL has been set at some time */
     QT_STOP = 1 << 2,      /* it is not to run */
     QT_HELD = 1 << 3,      /* with QT_STOP: it is runnable but in no queue, until qt_resume_ */
+    QT_HOMED = 1 << 4,     /* it runs only on one worker */
+    QT_AWAITED = 1 << 5,   /* it holds a helping lock that has waiters, so any worker runs it */
+    QT_URGENT = 1 << 6,    /* it counts as of the highest priority */
 
-    /* The services'; see hooks.h. */
-    QT_SIGNALLED = 1 << 4, /* it may have handlers to run */
-    QT_IN_ENGINE = 1 << 5, /* it runs only when its engine says so */
-    QT_HOMED = 1 << 6,     /* it runs only on one worker */
-    QT_ENROLLED = 1 << 7,  /* a service has something to undo when it ends */
-    QT_LISTENING = 1 << 8, /* it has a signal mask */
-    QT_GATED = QT_IN_ENGINE | QT_HOMED,
+    /* These call for the hooks of hooks.h. */
+    QT_SIGNALLED = 1 << 7, /* it may have handlers to run */
+    QT_IN_ENGINE = 1 << 8, /* it runs only when its engine says so */
+    QT_ENROLLED = 1 << 9,  /* a service has something to undo when it ends */
     QT_DIVERTED = QT_IN_ENGINE | QT_SIGNALLED,
     QT_SERVED = QT_IN_ENGINE | QT_ENROLLED,
 };
 
 typedef enum { QT_TASK_POOLED, QT_TASK_OS, QT_TASK_HOSTED } qt_task_kind_t;
 
-/* A task's place in one queue. It is never on a hosted task's stack, which may be checksummed. */
+/* A task's place in one queue. It is never on a hosted task's stack, which may be checksummed.
+ *
+ * A queue is in order of priority. The first waiter of each priority leads it, and the leaders form
+ * a ring, so a newcomer finds its place in at most as many steps as there are priorities. */
 typedef struct {
     qt_link_t link;
+    qt_link_t *leads;  /* the queue, if it is a leader there */
+    qt_link_t leaders; /* and then the ring, which has no head */
     qt_task_t *task;
     void *value;   /* a message, in either direction */
     unsigned want; /* the queue's to define: reading or writing, say */
@@ -77,12 +89,17 @@ typedef struct qt_timer {
 } qt_timer_t;
 
 struct qt_task {
-    qt_node_t node; /* in a run queue, an inbox, or a waker's list of claims */
+    qt_node_t node;                  /* in a run queue, an inbox, or a waker's list of claims */
+    qt_node_t *ahead;                /* in a run queue, unless it is the first of its level */
+    _Atomic(struct qt_runq *) queue; /* the run queue that it is in, or null */
     _Atomic uint32_t park;
     _Atomic uint32_t requests;
     _Atomic int priority;
-    uint8_t kind;        /* a qt_task_kind_t */
-    _Atomic bool active; /* it has a worker, a host or an OS thread at this moment */
+    uint8_t level;          /* in `queue` */
+    _Atomic uint8_t floor;  /* the lowest level that it may have; its engine's to set */
+    _Atomic uint8_t manner; /* bits of `park` that each of its waits begins with */
+    uint8_t kind;           /* a qt_task_kind_t */
+    _Atomic bool active;    /* it has a worker, a host or an OS thread at this moment */
     qt_spin_t cancel_lock;
     int outcome; /* of the wait: 0 or an errno code, set by whoever claimed it */
 
@@ -101,12 +118,34 @@ struct qt_task {
     qt_timer_t timer;
     struct qt_specific *specific; /* see keys.c */
     uint64_t random;              /* for select, unless a seed is in force */
-    void *gate;                   /* for QT_GATED: its place in an engine, or its worker */
+    struct qt_member *member;     /* for QT_IN_ENGINE */
+
+    /* See services/signals.c. */
+    _Atomic uint64_t unmasked, pending;
+    qt_link_t listener;
+    uint32_t listens_in; /* the epoch in which `listener` was linked, or 0 */
 };
 
 static inline qt_task_t *qt_task_of(qt_node_t *node)
 {
     return QT_CONTAINER(node, qt_task_t, node);
+}
+
+static inline bool qt_has(qt_task_t *task, uint32_t requests)
+{
+    return QT_UNLIKELY(QT_PEEK(task->requests) & requests);
+}
+
+/* For the task itself, between waits. */
+static inline void qt_set_manner(qt_task_t *self, unsigned bits, bool on)
+{
+    QT_POKE(self->manner, (uint8_t)((QT_PEEK(self->manner) & ~bits) | (on ? bits : 0)));
+}
+
+/* Whether its id is a handle, and so it is part of a record. */
+static inline bool qt_is_c_thread(const qt_task_t *task)
+{
+    return !(task->id >> 63);
 }
 
 /* Readies a zeroed task that has no handle. */
@@ -115,14 +154,13 @@ void qt_task_init_(qt_task_t *task, qt_task_kind_t kind, void (*block)(qt_task_t
 /* The calling C thread, or else a task that stands for the calling OS thread. */
 qt_task_t *qt_self_(void);
 
-/* `flags` is 0 or QT_SHIELDED. Only a hosted task's own OS thread can resume it, and not before it
- * has left its stack, so it counts as having left already. */
+/* `flags` is 0 or QT_SHIELDED. */
 static inline void qt_arm(qt_task_t *self, unsigned flags, const char *verb, const void *object)
 {
     QT_POKE(self->verb, verb);
     QT_POKE(self->object, object);
     /* Ordered before the look at `requests` in qt_park_: qt_cancel_ does the two the other way. */
-    atomic_store(&self->park, QT_ARMED | flags | (self->kind == QT_TASK_HOSTED ? QT_LEFT : 0));
+    atomic_store(&self->park, QT_ARMED | flags | QT_PEEK(self->manner));
 }
 
 /* Fails if the task is not armed, or its wait has one of the flags in `unless`. */
@@ -166,6 +204,20 @@ static inline bool qt_disarm(qt_task_t *self, int outcome)
 /* Blocks the armed caller, and returns the outcome. */
 int qt_park_(qt_task_t *self, qt_time_t deadline);
 
+void qt_run_handlers_(qt_task_t *self);
+
+/* The condition of the loop around each wait, for a caller that has left every queue. */
+static inline bool qt_restarts(qt_task_t *self, int outcome)
+{
+    if (QT_LIKELY(outcome != ERESTART))
+        return false;
+    qt_run_handlers_(self);
+    return true;
+}
+
+/* Has a task begin its wait again, if it is in one that a signal could end. */
+void qt_interrupt_(qt_task_t *task);
+
 /* qt_task_t.block for an OS thread. `embedded` is as in qt_sleeper_t. */
 void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded);
 
@@ -196,6 +248,9 @@ int qt_sleep_(qt_task_t *self, qt_time_t deadline);
 /* Runs the destructors of the caller's thread-specific data. */
 void qt_end_specific_(qt_task_t *self);
 
+/* Copies the values that a task has, of which there are up to QT_KEYS_MAX, and returns how many. */
+size_t qt_list_specific_(qt_task_t *task, void **values);
+
 /* Wait queues. */
 
 /* Valid when zero. Its lock also guards the object that it is part of. */
@@ -224,15 +279,42 @@ static inline qt_waiter_t *qt_waiter_of(qt_link_t *link)
     return QT_CONTAINER(link, qt_waiter_t, link);
 }
 
+void qt_enlist_by_rank_(qt_link_t *waiters, qt_waiter_t *waiter);
+
 /* Goes behind every waiter of the same priority or higher. */
+static inline void qt_enlist_at(qt_link_t *waiters, qt_waiter_t *waiter, int priority)
+{
+    waiter->priority = priority;
+    waiter->leads = NULL;
+    if (qt_list_empty(waiters)) {
+        waiter->leads = waiters;
+        qt_list_init(&waiter->leaders);
+    } else if (QT_UNLIKELY(qt_waiter_of(waiters->prev)->priority != priority)) {
+        qt_enlist_by_rank_(waiters, waiter);
+        return;
+    }
+    qt_list_push_back(waiters, &waiter->link);
+}
+
 static inline void qt_enlist(qt_link_t *waiters, qt_waiter_t *waiter, qt_task_t *task)
 {
-    qt_link_t *ahead = waiters->prev;
     waiter->task = task;
-    waiter->priority = QT_PEEK(task->priority);
-    while (ahead != waiters && qt_waiter_of(ahead)->priority < waiter->priority)
-        ahead = ahead->prev;
-    qt_list_push_front(ahead, &waiter->link);
+    qt_enlist_at(waiters, waiter, QT_PEEK(task->priority));
+}
+
+/* Doing this again does nothing. */
+static inline void qt_delist(qt_waiter_t *waiter)
+{
+    if (waiter->leads) {
+        qt_link_t *next = waiter->link.next;
+        if (next != waiter->leads && qt_waiter_of(next)->priority == waiter->priority) {
+            qt_waiter_of(next)->leads = waiter->leads;
+            qt_list_push_front(&waiter->leaders, &qt_waiter_of(next)->leaders);
+        }
+        qt_list_remove(&waiter->leaders);
+        waiter->leads = NULL;
+    }
+    qt_list_remove(&waiter->link);
 }
 
 /* Removes and claims the first waiter that can still be claimed. Null if there is none. */
@@ -240,7 +322,7 @@ static inline qt_waiter_t *qt_claim_first(qt_link_t *waiters)
 {
     while (!qt_list_empty(waiters)) {
         qt_waiter_t *waiter = qt_waiter_of(waiters->next);
-        qt_list_remove(&waiter->link);
+        qt_delist(waiter);
         if (qt_claim(waiter->task))
             return waiter;
     }
@@ -276,8 +358,8 @@ static inline void qt_claims_wake(const qt_claims_t *claims, int outcome)
     }
 }
 
-/* A whole wait in `waiters`, a list that the locked `queue` guards. Releases the lock. An outcome
- * of 0 means that a waker took the caller from the list. */
+/* One round of a wait in `waiters`, a list that the locked `queue` guards. Releases the lock. An
+ * outcome of 0 means that a waker took the caller from the list. */
 static inline int qt_wait_in(qt_task_t *self, qt_waitq_t *queue, qt_link_t *waiters, unsigned flags,
                              const char *verb, qt_time_t deadline)
 {
@@ -292,7 +374,7 @@ static inline int qt_wait_in(qt_task_t *self, qt_waitq_t *queue, qt_link_t *wait
     /* Nor may a channel be touched once it has said that it is closed. */
     if (QT_UNLIKELY(outcome && outcome != EPIPE)) {
         qt_waitq_lock(queue);
-        qt_list_remove(&self->waiter.link);
+        qt_delist(&self->waiter);
         qt_waitq_unlock(queue);
     }
     return outcome;

@@ -6,12 +6,17 @@
 #include "threads/scheduler.h"
 
 #include "lockfree/links.h"
+#include "stack/overflow.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 enum { INDEX_BITS = 24, CHUNK = 256, CHUNKS = (1 << INDEX_BITS) / CHUNK, RECENT_LIMIT = 1024 };
+
+/* The scheduler, the dynamic linker and the kernel's signal frames all use a thread's stack. */
+enum { LEAST_STACK = 16 << 10 };
 
 static _Atomic(qt_record_t *) chunks[CHUNKS];
 static _Atomic unsigned chunk_count;
@@ -82,7 +87,7 @@ static inline qt_record_t *take_record(qt_local_t *local)
 /* The record is locked. Makes its handle stale, and unlocks it. */
 static inline void release_record(qt_local_t *local, qt_record_t *thread)
 {
-    thread->handle = 0;
+    QT_POKE(thread->handle, 0);
     qt_waitq_unlock(&thread->joiners);
     if (QT_UNLIKELY(!local->watched || local->recent_count == RECENT_LIMIT)) {
         push_surplus(thread);
@@ -132,22 +137,43 @@ qt_record_t *qt_record_by_index_(size_t index)
 
 /* Starting and ending. */
 
-void qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure)
+static void set_priority(qt_task_t *task, int priority)
+{
+    int change = (priority < 0) - (QT_PEEK(task->priority) < 0);
+    QT_POKE(task->priority, priority);
+    if (change)
+        atomic_fetch_add(&qt_pool_.lowly, (unsigned)change);
+}
+
+void qt_thread_rerank_(qt_record_t *thread)
+{
+    bool awaited = !qt_list_empty(&thread->loans);
+    int lent = awaited ? qt_waiter_of(thread->loans.next)->priority : QT_PRIORITY_MIN;
+    set_priority(&thread->task, lent > thread->own_priority ? lent : thread->own_priority);
+    if (awaited)
+        atomic_fetch_or(&thread->task.requests, QT_AWAITED);
+    else
+        atomic_fetch_and(&thread->task.requests, ~(uint32_t)QT_AWAITED);
+}
+
+qt_claims_t qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *result, int failure)
 {
     qt_claims_t joiners = {0};
     qt_waitq_lock(&thread->joiners);
     thread->value = result;
     thread->failure = failure;
     thread->ended = true;
+    if (QT_UNLIKELY(QT_PEEK(thread->task.priority) < 0))
+        atomic_fetch_sub(&qt_pool_.lowly, 1);
     qt_claim_many(&thread->joiners.waiters, UINT64_MAX, &joiners);
-    bool detached = thread->detached;
-    if (detached)
+    bool lost = failure && thread->detached && !qt_has(&thread->task, QT_HOMED);
+    if (thread->detached)
         release_record(local, thread);
     else
         qt_waitq_unlock(&thread->joiners);
-    qt_claims_wake(&joiners, 0);
-    if (QT_UNLIKELY(failure && detached))
+    if (QT_UNLIKELY(lost))
         fputs("quickthreads: a detached thread did not run: no memory for its stack\n", stderr);
+    return joiners;
 }
 
 static void finish_bound(qt_record_t *self, void *result)
@@ -157,13 +183,17 @@ static void finish_bound(qt_record_t *self, void *result)
     if (qt_has(&self->task, QT_SERVED))
         qt_hooks_.end(&self->task);
     local->task = NULL;
-    qt_thread_finish_(local, self, result, 0);
+    qt_watch_own_stack_(NULL);
+    qt_claims_t joiners = qt_thread_finish_(local, self, result, 0);
+    qt_claims_wake(&joiners, 0);
     qt_step_out_at_(NULL);
 }
 
 static void *bound_main(void *record)
 {
     qt_record_t *self = record;
+    qt_stack_t stack = {.size = self->stack_size, .name = self->name[0] ? self->name : NULL};
+    qt_watch_own_stack_(&stack);
     qt_local_()->task = &self->task;
     qt_step_in_();
     self->first_frame = __builtin_dwarf_cfa();
@@ -178,40 +208,21 @@ static bool is_priority(int priority)
     return priority >= QT_PRIORITY_MIN && priority <= QT_PRIORITY_MAX;
 }
 
-static inline __attribute__((always_inline)) qt_thread_t
-fill_record(qt_record_t *thread, const qt_thread_options_t *options)
+static size_t whole_stack(size_t size)
 {
-    qt_task_t *task = &thread->task;
-    bool bound = options->flags & QT_THREAD_BOUND;
-    task->kind = bound ? QT_TASK_OS : QT_TASK_POOLED;
-    task->block = bound ? qt_block_plain_ : qt_worker_block_;
-    QT_POKE(task->requests, options->flags & QT_THREAD_SUSPENDED ? QT_STOP : 0);
-    QT_POKE(task->priority, options->priority);
-    QT_POKE(task->active, false);
-    thread->sp = NULL;
-    thread->stack = NULL;
-    thread->name[0] = '\0';
-    if (options->name)
-        strncat(thread->name, options->name, sizeof thread->name - 1);
-
-    qt_waitq_lock(&thread->joiners);
-    if (++thread->uses >> (63 - INDEX_BITS))
-        thread->uses = 1;
-    task->id = task->random = thread->handle = thread->uses << INDEX_BITS | thread->index;
-    thread->epoch = qt_epoch_;
-    thread->detached = options->flags & QT_THREAD_DETACHED;
-    thread->ended = false;
-    qt_waitq_unlock(&thread->joiners);
-    return task->id;
+    static _Atomic size_t page;
+    if (QT_UNLIKELY(!QT_PEEK(page)))
+        QT_POKE(page, (size_t)getpagesize());
+    return ((size < LEAST_STACK ? LEAST_STACK : size) + QT_PEEK(page) - 1) & -QT_PEEK(page);
 }
 
-int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *argument,
-                    const qt_thread_options_t *options)
+/* Takes no lock: until it has a handle, nobody else looks further into the record. */
+static inline __attribute__((always_inline)) int make(qt_local_t *local, qt_record_t **made,
+                                                      qt_thread_function_t *function,
+                                                      void *argument,
+                                                      const qt_thread_options_t *options)
 {
-    static const qt_thread_options_t defaults;
     const unsigned flags = QT_THREAD_BOUND | QT_THREAD_DETACHED | QT_THREAD_SUSPENDED;
-    if (!options)
-        options = &defaults;
     size_t stack_size = options->stack_size ? options->stack_size : qt_stack_default_size();
     if (!function || !is_priority(options->priority) || options->flags & ~flags ||
         stack_size < QT_STACK_MIN || stack_size > QT_STACK_MAX)
@@ -220,68 +231,100 @@ int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *a
     if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_)) &&
         (error = qt_settings_error() ? EINVAL : qt_monitor_start_()))
         return error;
-
-    qt_local_t *local = qt_local_();
-    qt_record_t *thread = take_record(local);
+    qt_record_t *thread = *made = take_record(local);
     if (!thread)
         return ENOMEM;
+
+    qt_task_t *task = &thread->task;
+    bool bound = options->flags & QT_THREAD_BOUND;
+    task->kind = bound ? QT_TASK_OS : QT_TASK_POOLED;
+    task->block = bound ? qt_block_plain_ : qt_worker_block_;
+    QT_POKE(task->requests, options->flags & QT_THREAD_SUSPENDED ? QT_STOP : 0);
+    QT_POKE(task->priority, 0);
+    set_priority(task, thread->own_priority = options->priority);
+    QT_POKE(task->active, false);
+    QT_POKE(task->pending, 0);
+    qt_list_init(&thread->loans);
     thread->function = function;
     thread->value = argument;
-    thread->stack_size = stack_size;
-    qt_thread_t id = fill_record(thread, options);
-    if (qt_uses(QT_USES_ENGINES) && (error = qt_hooks_.spawn(&thread->task))) {
-        qt_waitq_lock(&thread->joiners);
-        release_record(local, thread);
-        return error;
-    }
-    if (handle)
-        *handle = id;
-    if (QT_LIKELY(thread->task.kind == QT_TASK_POOLED)) {
-        qt_pool_ready_(local->worker, &thread->task);
-    } else if ((error = qt_start_os_thread_(bound_main, thread, stack_size))) {
-        qt_waitq_lock(&thread->joiners);
-        release_record(local, thread);
-        return error;
-    }
+    thread->stack_size = whole_stack(stack_size);
+    thread->sp = NULL;
+    thread->stack = NULL;
+    thread->name[0] = '\0';
+    if (options->name)
+        strncat(thread->name, options->name, sizeof thread->name - 1);
+    thread->epoch = qt_epoch_;
+    thread->detached = options->flags & QT_THREAD_DETACHED;
+    thread->ended = false;
+    if (++thread->uses >> (63 - INDEX_BITS))
+        thread->uses = 1;
+    task->id = task->random = thread->uses << INDEX_BITS | thread->index;
+    atomic_store_explicit(&thread->handle, task->id, memory_order_release);
     return 0;
 }
 
-qt_record_t *qt_thread_make_(qt_thread_function_t *function, void *argument, const char *name,
-                             int priority)
+int qt_thread_make_(qt_record_t **thread, qt_thread_function_t *function, void *argument,
+                    const qt_thread_options_t *options)
 {
-    qt_record_t *thread = take_record(qt_local_());
-    if (thread) {
-        thread->function = function;
-        thread->value = argument;
-        thread->stack_size = qt_stack_default_size();
-        fill_record(thread, &(qt_thread_options_t){0, name, priority, QT_THREAD_DETACHED});
+    return make(qt_local_(), thread, function, argument, options);
+}
+
+static QT_NOINLINE int start_with_care(qt_local_t *local, qt_record_t *thread)
+{
+    int error = 0;
+    if (thread->task.kind == QT_TASK_OS)
+        error = qt_start_os_thread_(bound_main, thread, thread->stack_size);
+    else if (!(error = qt_hooks_.spawn(&thread->task, local->task)))
+        qt_pool_ready_(local->worker, &thread->task);
+    if (error) {
+        qt_waitq_lock(&thread->joiners);
+        set_priority(&thread->task, 0);
+        release_record(local, thread);
     }
-    return thread;
+    return error;
+}
+
+int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *argument,
+                    const qt_thread_options_t *options)
+{
+    static const qt_thread_options_t defaults;
+    qt_local_t *local = qt_local_();
+    qt_record_t *thread;
+    int error = make(local, &thread, function, argument, options ? options : &defaults);
+    if (error)
+        return error;
+    if (handle)
+        *handle = thread->task.id;
+    if (QT_UNLIKELY(thread->task.kind == QT_TASK_OS) ||
+        (local->task && qt_has(local->task, QT_IN_ENGINE)))
+        return start_with_care(local, thread);
+    qt_pool_ready_(local->worker, &thread->task);
+    return 0;
 }
 
 void qt_thread_exit(void *result)
 {
-    qt_task_t *self = qt_local_()->pinned ? qt_local_()->pinned : qt_self_();
-    if (!qt_thread_self())
+    qt_record_t *self = qt_running_record(qt_local_());
+    if (!self)
         qt_fatal_("qt_thread_exit was called on an OS thread that qt_thread_spawn did not make");
-    if (self->kind == QT_TASK_POOLED)
-        qt_worker_exit_(qt_record_of(self), result);
-    finish_bound(qt_record_of(self), result);
+    if (self->task.kind == QT_TASK_POOLED)
+        qt_worker_exit_(self, result);
+    finish_bound(self, result);
     pthread_exit(NULL);
 }
 
-int qt_thread_join(qt_thread_t handle, void **result, qt_time_t deadline)
+int qt_thread_join_(qt_task_t *self, qt_thread_t handle, void **result, unsigned flags,
+                    qt_time_t deadline)
 {
-    qt_task_t *self = qt_self_();
     qt_record_t *thread;
     while ((thread = lock_thread(handle)) && !thread->ended) {
         int error = &thread->task == self ? EDEADLK : thread->detached ? EINVAL : 0;
         if (error)
             qt_waitq_unlock(&thread->joiners);
         else
-            error = qt_wait_in(self, &thread->joiners, &thread->joiners.waiters, 0, "join thread",
-                               deadline);
-        if (error)
+            error = qt_wait_in(self, &thread->joiners, &thread->joiners.waiters, flags,
+                               "join thread", deadline);
+        if (error && !qt_restarts(self, error))
             return error;
     }
     if (!thread)
@@ -291,6 +334,11 @@ int qt_thread_join(qt_thread_t handle, void **result, qt_time_t deadline)
         *result = thread->value;
     release_record(qt_local_(), thread);
     return failure;
+}
+
+int qt_thread_join(qt_thread_t handle, void **result, qt_time_t deadline)
+{
+    return qt_thread_join_(qt_self_(), handle, result, 0, deadline);
 }
 
 int qt_thread_detach(qt_thread_t handle)
@@ -347,14 +395,13 @@ int qt_threads_run(qt_thread_function_t *function, void *argument, void **result
 
 qt_thread_t qt_thread_self(void)
 {
-    qt_local_t *local = qt_local_();
-    return local->task && local->task != &local->own ? local->task->id : 0;
+    qt_record_t *self = qt_running_record(qt_local_());
+    return self ? self->task.id : 0;
 }
 
 int qt_thread_cancelled(void)
 {
-    qt_task_t *pinned = qt_local_()->pinned;
-    return qt_has(qt_self_(), QT_CANCELLED) || (pinned && qt_has(pinned, QT_CANCELLED));
+    return qt_has(qt_self_(), QT_CANCELLED);
 }
 
 /* The lock keeps the thread from ending meanwhile. */
@@ -414,10 +461,15 @@ int qt_thread_set_priority(qt_thread_t handle, int priority)
     qt_record_t *thread = lock_thread(handle);
     if (!thread)
         return ESRCH;
-    QT_POKE(thread->task.priority, priority);
+    thread->own_priority = priority;
+    if (thread->ended)
+        QT_POKE(thread->task.priority, priority);
+    else
+        qt_thread_rerank_(thread);
+    if (atomic_load(&thread->lends_to)) /* so that it lends what it now has */
+        qt_interrupt_(&thread->task);
     qt_waitq_unlock(&thread->joiners);
-    if (atomic_load(&qt_services_))
-        qt_hooks_.set_priority(handle, priority);
+    qt_preempt_review_();
     return 0;
 }
 
@@ -433,15 +485,6 @@ bool qt_thread_waits_for_(qt_thread_t handle, const char **verb, const void **ob
     *object = QT_PEEK(thread->task.object);
     qt_waitq_unlock(&thread->joiners);
     return sleeping;
-}
-
-static qt_thread_t handle_of_joiners(const void *queue)
-{
-    qt_record_t *thread = QT_CONTAINER(queue, qt_record_t, joiners);
-    qt_waitq_lock(&thread->joiners);
-    qt_thread_t handle = thread->handle;
-    qt_waitq_unlock(&thread->joiners);
-    return handle;
 }
 
 static void dump_thread(FILE *file, qt_record_t *thread)
@@ -462,7 +505,8 @@ static void dump_thread(FILE *file, qt_record_t *thread)
     fprintf(file, "thread %#" PRIx64 " '%s' is %s", handle, name, states[state]);
     if (qt_thread_waits_for_(handle, &verb, &object)) {
         if (strcmp(verb, "join thread") == 0)
-            fprintf(file, ": waits to join thread %#" PRIx64, handle_of_joiners(object));
+            fprintf(file, ": waits to join thread %#" PRIx64,
+                    atomic_load(&QT_CONTAINER(object, qt_record_t, joiners)->handle));
         else if (strstr(verb, "descriptor"))
             fprintf(file, ": waits to %s %d", verb, (int)(intptr_t)object);
         else if (object)
@@ -473,9 +517,7 @@ static void dump_thread(FILE *file, qt_record_t *thread)
 
 void qt_threads_dump(FILE *file)
 {
-    for (unsigned number = 0; number < atomic_load(&chunk_count); number++) {
-        qt_record_t *chunk = atomic_load(&chunks[number]);
-        for (unsigned i = 0; chunk && i < CHUNK; i++)
-            dump_thread(file, &chunk[i]);
-    }
+    qt_record_t *thread;
+    for (size_t index = 0; (thread = qt_record_by_index_(index)); index++)
+        dump_thread(file, thread);
 }

@@ -15,7 +15,7 @@ static qt_stack_t *take_stack(qt_worker_t *worker, size_t size)
 {
     for (unsigned i = worker->spare_count; i-- > 0;) {
         qt_stack_t *stack = worker->spares[i];
-        if (QT_LIKELY(stack->size - size < QT_STACK_MIN)) {
+        if (QT_LIKELY(stack->size == size)) {
             worker->spares[i] = worker->spares[--worker->spare_count];
             return stack;
         }
@@ -73,7 +73,8 @@ static bool prepare(qt_worker_t *worker, qt_record_t *thread)
     if (QT_UNLIKELY(!(thread->stack = take_stack(worker, thread->stack_size)))) {
         if (qt_has(&thread->task, QT_SERVED))
             qt_hooks_.end(&thread->task);
-        qt_thread_finish_(worker->local, thread, NULL, ENOMEM);
+        qt_claims_t joiners = qt_thread_finish_(worker->local, thread, NULL, ENOMEM);
+        qt_claims_wake(&joiners, 0);
         return false;
     }
     thread->stack->name = thread->name[0] ? thread->name : NULL;
@@ -82,27 +83,13 @@ static bool prepare(qt_worker_t *worker, qt_record_t *thread)
     return true;
 }
 
-/* The slow part of a scheduling point. No lock is held, and the caller may be armed. */
-static QT_NOINLINE qt_task_t *attend(qt_worker_t *worker, qt_task_t *yielder)
+/* After a wait or a yield, a thread that has a home may be found by any worker. */
+static QT_NOINLINE bool withhold(qt_worker_t *worker, qt_record_t *thread)
 {
-    if (QT_PEEK(worker->attention) & QT_ATTEND_RESEED) {
-        atomic_fetch_and(&worker->attention, ~(uint32_t)(QT_ATTEND_RESEED | QT_ATTEND_SHUFFLE));
-        if ((worker->shuffle = atomic_load(&qt_pool_.seed)))
-            atomic_fetch_or(&worker->attention, QT_ATTEND_SHUFFLE);
-    }
-    qt_node_t *arrivals =
-        qt_inbox_empty(&qt_pool_.inbox) ? NULL : qt_inbox_take_oldest_first(&qt_pool_.inbox);
-    qt_spin_lock(&worker->lock);
-    qt_runq_push_all(&worker->queue, arrivals);
-    if (QT_PEEK(worker->attention) & QT_ATTEND_SHUFFLE)
-        qt_runq_shuffle(&worker->queue, &worker->shuffle);
-    bool surplus = QT_PEEK(worker->queue.length) > (worker->local->task ? 0 : 1);
-    qt_spin_unlock(&worker->lock);
-    if (arrivals && surplus)
-        qt_pool_notify();
-    if (QT_PEEK(worker->attention) & QT_ATTEND_SERVICES)
-        return qt_hooks_.pick(worker, yielder);
-    return qt_worker_take(worker, yielder);
+    if (!qt_has(&thread->task, QT_HOMED) || thread->home == worker)
+        return qt_withhold(&thread->task);
+    qt_pool_mail_(thread);
+    return true;
 }
 
 /* A scheduling point. Takes the thread to run next, if there is one that `yielder` must give way
@@ -111,14 +98,15 @@ static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
 {
     COUNT(worker->turns);
     for (;;) {
-        bool slow = QT_PEEK(worker->attention) || !qt_inbox_empty(&qt_pool_.inbox);
-        qt_task_t *task =
-            QT_UNLIKELY(slow) ? attend(worker, yielder) : qt_worker_take(worker, yielder);
+        qt_task_t *task = QT_LIKELY(qt_worker_is_calm(worker)) ? qt_worker_take(worker, yielder)
+                                                               : qt_worker_attend_(worker, yielder);
         if (!task)
             return NULL;
         qt_record_t *next = qt_record_of(task);
-        if (!qt_withhold(task) && (QT_LIKELY(next->sp) || prepare(worker, next)))
+        if (!(qt_has(task, QT_STOP | QT_IN_ENGINE | QT_HOMED) && withhold(worker, next)) &&
+            (QT_LIKELY(next->sp) || prepare(worker, next)))
             return next;
+        QT_POKE(worker->running, yielder ? qt_record_of(yielder) : NULL);
     }
 }
 
@@ -136,46 +124,13 @@ static inline qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
     return next->sp;
 }
 
-static inline void enqueue(qt_worker_t *worker, qt_task_t *task)
-{
-    qt_spin_lock(&worker->lock);
-    qt_runq_push(&worker->queue, task);
-    qt_spin_unlock(&worker->lock);
-}
-
-static inline void queue(qt_worker_t *worker, qt_task_t *task)
-{
-    if (QT_LIKELY(worker)) {
-        enqueue(worker, task);
-    } else {
-        qt_inbox_post(&qt_pool_.inbox, &task->node);
-        if (atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
-            qt_futex_wake_(&qt_pool_.dozing);
-    }
-    qt_pool_notify();
-}
-
-void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task)
-{
-    queue(worker, task);
-}
-
-void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
-{
-    if (qt_uses(QT_SEES_READY))
-        qt_hooks_.ready(worker, task);
-    else
-        queue(worker, task);
-}
-
 /* Helpers. Only now is `old` frozen, so only now may another worker get hold of the thread. */
 
 static void *after_yield(qt_t *old, void *record, void *worker)
 {
     qt_record_t *thread = record;
     thread->sp = old;
-    enqueue(worker, &thread->task);
-    qt_pool_notify();
+    qt_pool_queue_(worker, &thread->task, false);
     return NULL;
 }
 
@@ -256,11 +211,22 @@ void qt_worker_yield_(qt_task_t *task)
     yield(task, qt_has(task, QT_STOP));
 }
 
+void qt_worker_requeue_(qt_task_t *task)
+{
+    switch_to(qt_record_of(task), NULL, after_yield);
+}
+
 static QT_NOINLINE void yield_with_care(qt_task_t *task)
 {
-    if (qt_has(task, QT_DIVERTED) && qt_hooks_.yield(task))
+    if (QT_PEEK(task->manner) & QT_PINNED) {
+        sched_yield();
         return;
-    if (task->kind == QT_TASK_POOLED) {
+    }
+    if (qt_has(task, QT_SIGNALLED))
+        qt_hooks_.deliver(task);
+    if (qt_has(task, QT_IN_ENGINE)) {
+        qt_hooks_.yield(task);
+    } else if (task->kind == QT_TASK_POOLED) {
         qt_worker_yield_(task);
     } else {
         qt_obey_stop_(task, false);
@@ -272,7 +238,7 @@ static QT_NOINLINE void yield_with_care(qt_task_t *task)
 void qt_thread_yield(void)
 {
     qt_task_t *task = qt_self_();
-    if (QT_UNLIKELY(task->kind != QT_TASK_POOLED) || qt_has(task, QT_STOP | QT_DIVERTED))
+    if (QT_UNLIKELY(task->block != qt_worker_block_) || qt_has(task, QT_STOP | QT_DIVERTED))
         yield_with_care(task);
     else
         yield(task, false);
@@ -288,7 +254,8 @@ void qt_worker_exit_(qt_record_t *self, void *result)
     qt_stack_t *stack = self->stack;
     check_canary(self);
     worker->local->task = NULL;
-    qt_thread_finish_(worker->local, self, result, 0);
+    qt_claims_t joiners = qt_thread_finish_(worker->local, self, result, 0);
+    qt_claims_wake(&joiners, 0);
     COUNT(worker->parks);
     qt_t *sp = dispatch(worker, pick(worker, NULL));
     QT_ABORT(after_exit, stack, worker, sp);
@@ -297,9 +264,8 @@ void qt_worker_exit_(qt_record_t *self, void *result)
 void qt_worker_run_(qt_worker_t *worker)
 {
     qt_step_in_();
-    if (atomic_load(&qt_services_) & QT_SEES_PICKS || !qt_inbox_empty(&worker->mail.inbox))
-        atomic_fetch_or(&worker->attention, QT_ATTEND_SERVICES);
     for (qt_record_t *next; (next = pick(worker, NULL));)
         QT_BLOCK(after_idle, worker, NULL, dispatch(worker, next));
+    qt_preempt_dismiss_(worker);
     qt_step_out_at_(NULL);
 }

@@ -6,7 +6,7 @@
 #define _GNU_SOURCE
 #include "threads/scheduler.h"
 
-#include <stdlib.h>
+_Atomic bool qt_expects_signals_;
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static qt_link_t sleepers = QT_LIST_INIT(sleepers);
@@ -38,22 +38,14 @@ void qt_sleeper_leave_(qt_sleeper_t *sleeper)
     qt_world_unlock_();
 }
 
-/* Unknown counts as many. */
-static size_t count_os_threads(void)
-{
-    char buffer[512];
-    const char *field = qt_proc_field_(0, 20, &buffer);
-    long count = field ? atol(field) : 0;
-    return count > 0 ? (size_t)count : SIZE_MAX;
-}
-
 bool qt_world_is_stuck_(size_t embedded, size_t excused, bool strict)
 {
     qt_world_lock_();
     /* Counted first: a thread that is missing has done all its waking already. */
-    size_t total = strict ? count_os_threads() : 0;
+    size_t total = strict ? qt_count_os_threads_() : 0;
     size_t harmless = 1 + qt_pool_.alive + QT_PEEK(qt_monitor_started_), harmless_embedded = 0;
     bool stuck = !QT_PEEK(qt_pool_.awake) && !qt_pool_has_work_() &&
+                 !QT_PEEK(qt_expects_signals_) &&
                  !(QT_PEEK(qt_monitor_started_) && QT_PEEK(qt_monitor_reactor_.pending));
     QT_LIST_FOREACH (link, &sleepers) {
         qt_sleeper_t *sleeper = QT_CONTAINER(link, qt_sleeper_t, link);
@@ -84,14 +76,21 @@ static void in_child(void)
 {
     qt_local_t *local = qt_local_();
     qt_epoch_++;
-    if (local->task && local->task != &local->own)
-        qt_record_of(local->pinned ? local->pinned : local->task)->epoch = qt_epoch_;
-    QT_POKE(qt_inside_, local->inside);
+    qt_record_t *self = qt_running_record(local);
+    QT_POKE(qt_pool_.lowly, self && QT_PEEK(self->task.priority) < 0);
+    if (self) {
+        self->epoch = qt_epoch_;
+        qt_list_init(&self->loans);
+        qt_thread_rerank_(self);
+    }
+    QT_POKE(qt_inside_, local->inside | (local->stops ? QT_WORLD_CLOSED : 0));
+    qt_safepoint_pending_ = local->stops != 0;
     QT_POKE(qt_shut_out_, 0);
     qt_list_init(&sleepers);
     qt_reactors_after_fork_();
     qt_monitor_after_fork_();
     qt_pool_after_fork_(local->worker);
+    qt_guest_watch_main_();
     in_parent();
 }
 

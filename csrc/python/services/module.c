@@ -25,7 +25,8 @@ static int exec_module(PyObject *module)
     for (size_t i = 0; i < Py_ARRAY_LENGTH(types); i++)
         if (PyModule_AddType(module, types[i]) < 0)
             return -1;
-    if (add_exception(module, &Conflict, "qt.services.Conflict", PyExc_Exception,
+    if (PyModule_AddFunctions(module, signal_functions) < 0 ||
+        add_exception(module, &Conflict, "qt.services.Conflict", PyExc_Exception,
                       "A cell that the proposal has read has changed since.") < 0)
         return -1;
     return add_exception(module, &HolderDied, "qt.services.HolderDied", PyExc_RuntimeError,

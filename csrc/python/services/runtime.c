@@ -32,10 +32,13 @@ static PyObject *safepoint(PyObject *module, PyObject *Py_UNUSED(unused))
     if (!self)
         return NULL;
     qt_task_t *task = &self->task;
-    if (self->kind == THREAD_HOSTED && qt_has(task, QT_IN_ENGINE))
+    qt_run_handlers_(task);
+    if (self->kind == THREAD_HOSTED && qt_has(task, QT_IN_ENGINE)) {
         qt_engine_safepoint_(task, is_displaced(task));
-    else if (self->kind == THREAD_HOSTED ? is_displaced(task) : qt_has(task, QT_STOP))
+        qt_run_handlers_(task);
+    } else if (self->kind == THREAD_HOSTED ? is_displaced(task) : qt_has(task, QT_STOP)) {
         return threads_yield_now(module, NULL);
+    }
     return thread_check(self) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
@@ -145,6 +148,33 @@ static PyObject *world_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
     return (PyObject *)self;
 }
 
+/* The C library lets one OS thread's stops nest, and all the threads of a run share theirs. So
+ * Python's stoppers first take turns here. */
+static struct {
+    qt_mutex_t mutex;
+    unsigned depth; /* the holder's */
+    uint32_t epoch;
+} turn;
+
+static int take_turn(const Wait *wait)
+{
+    if (turn.epoch != qt_epoch_ && !qt_local_()->stops) /* any holder stayed behind in a fork */
+        memset(&turn, 0, sizeof turn);
+    turn.epoch = qt_epoch_;
+    int error = qt_mutex_owner_(&turn.mutex) == wait->task->id
+                    ? 0
+                    : qt_mutex_acquire_(wait->task, &turn.mutex, 0, wait->deadline);
+    if (!error)
+        turn.depth++;
+    return wait_end_or_raise(wait, error);
+}
+
+static void end_turn(void)
+{
+    if (--turn.depth == 0)
+        qt_mutex_release_(&turn.mutex, QT_ANY_OWNER);
+}
+
 static bool handler_raises(void *saved)
 {
     PyEval_RestoreThread(saved);
@@ -163,10 +193,16 @@ static PyObject *world_enter(StoppedWorld *self, PyObject *Py_UNUSED(unused))
     if (self->entered)
         return PyErr_Format(PyExc_RuntimeError, "this stop is in use; call stop_world again");
     self->entered = true;
+    if (take_turn(&wait) < 0) {
+        self->entered = false;
+        return NULL;
+    }
     PyThreadState *state = PyEval_SaveThread();
     int error = qt_world_stop_(wait.deadline, handler_raises, state);
     PyEval_RestoreThread(state);
     self->entered = self->stopped = !error;
+    if (error)
+        end_turn();
     self->ident = PyThread_get_thread_ident();
     if (error == EDEADLK)
         return PyErr_Format(PyExc_RuntimeError, "this OS thread is waiting for a stop already");
@@ -191,6 +227,7 @@ static PyObject *world_exit(StoppedWorld *self, PyObject *Py_UNUSED(args))
     PyThreadState *state = PyEval_SaveThread(); /* a C thread may have to wait for the next stop */
     qt_world_resume();
     PyEval_RestoreThread(state);
+    end_turn();
     Py_RETURN_NONE;
 }
 

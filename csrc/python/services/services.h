@@ -20,6 +20,10 @@ extern PyTypeObject SharedLock_Type, SharedCondition_Type, SharedSemaphore_Type;
 
 extern PyTypeObject Cell_Type, Proposal_Type;
 
+/* signals.c */
+
+extern PyMethodDef signal_functions[];
+
 /* runtime.c */
 
 extern PyTypeObject Engine_Type, StoppedWorld_Type;

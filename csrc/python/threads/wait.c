@@ -211,6 +211,8 @@ PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unu
     Thread *self = thread_current();
     if (unlikely(!self))
         return NULL;
+    if (qt_has(&self->task, QT_SIGNALLED))
+        qt_run_handlers_(&self->task);
     if (likely(self->kind == THREAD_HOSTED)) {
         thread_yield(self);
     } else {
@@ -219,6 +221,8 @@ PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unu
         sched_yield();
         PyEval_RestoreThread(state);
     }
+    if (qt_has(&self->task, QT_SIGNALLED)) /* which may be why it has its turn again */
+        qt_run_handlers_(&self->task);
     return thread_check(self) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
