@@ -196,7 +196,7 @@ qt_task_t *qt_worker_attend_(qt_worker_t *worker, qt_task_t *yielder)
     if (!task && !(task = take_highest(worker, yielder)))
         return NULL;
     if (QT_PEEK(qt_pool_.shared_levels) || QT_PEEK(qt_pool_.lowly)) {
-        QT_POKE(worker->running, qt_record_of(task));
+        qt_set_running(worker, qt_record_of(task));
         qt_preempt_review_();
     }
     return task;

@@ -278,6 +278,11 @@ void qt_pool_accept_(qt_worker_t *worker, qt_node_t *tasks);
 /* Sends a QT_HOMED thread to its worker, ahead of the queue there. EAGAIN if that cannot start. */
 int qt_pool_mail_(qt_record_t *thread);
 
+static inline void qt_set_running(qt_worker_t *worker, qt_record_t *thread)
+{
+    atomic_store_explicit(&worker->running, thread, memory_order_release);
+}
+
 /* Whether the worker's own queue is all that it has to look at. */
 static inline bool qt_worker_is_calm(qt_worker_t *worker)
 {

@@ -106,14 +106,14 @@ static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
         if (!(qt_has(task, QT_STOP | QT_IN_ENGINE | QT_HOMED) && withhold(worker, next)) &&
             (QT_LIKELY(next->sp) || prepare(worker, next)))
             return next;
-        QT_POKE(worker->running, yielder ? qt_record_of(yielder) : NULL);
+        qt_set_running(worker, yielder ? qt_record_of(yielder) : NULL);
     }
 }
 
 /* Gives the worker to `next`, or to its idle loop for null. Returns where to switch to. */
 static inline qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
 {
-    QT_POKE(worker->running, next);
+    qt_set_running(worker, next);
     if (!next) {
         worker->local->task = NULL;
         return worker->idle_sp;
