@@ -15,6 +15,7 @@
 #define QT_LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define QT_UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define QT_NOINLINE __attribute__((noinline))
+#define QT_INLINE static inline __attribute__((always_inline))
 
 /* For values that order nothing else. */
 #define QT_PEEK(object) atomic_load_explicit(&(object), memory_order_relaxed)

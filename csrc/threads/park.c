@@ -73,7 +73,7 @@ QT_NOINLINE qt_task_t *qt_self_(void)
 static void make_runnable(qt_task_t *task)
 {
     if (task->kind == QT_TASK_POOLED)
-        qt_pool_ready_(qt_local_()->worker, task);
+        qt_pool_ready(qt_local_()->worker, task);
     else
         qt_host_ready_(task->host, task);
 }

@@ -12,11 +12,6 @@
 
 /* Joining a queue. */
 
-static inline bool is_plain(qt_task_t *task)
-{
-    return qt_level_of(task) == QT_PLAIN_LEVEL && !qt_has(task, QT_AWAITED);
-}
-
 static void unlock_shared(void)
 {
     int top = qt_top_level(qt_pool_.ranked.occupied | qt_pool_.helped.occupied);
@@ -24,7 +19,7 @@ static void unlock_shared(void)
     qt_spin_unlock(&qt_pool_.lock);
 }
 
-static QT_NOINLINE void share(qt_task_t *task, bool in_front)
+static void share(qt_task_t *task, bool in_front)
 {
     qt_spin_lock(&qt_pool_.lock);
     qt_runq_t *queue = qt_has(task, QT_AWAITED) ? &qt_pool_.helped : &qt_pool_.ranked;
@@ -32,47 +27,25 @@ static QT_NOINLINE void share(qt_task_t *task, bool in_front)
     unlock_shared();
 }
 
-static inline void enqueue(qt_worker_t *worker, qt_task_t *task, bool in_front)
+static void enqueue(qt_worker_t *worker, qt_task_t *task, bool in_front)
 {
-    qt_spin_lock(&worker->lock);
-    bool plain = is_plain(task);
-    if (QT_LIKELY(plain))
-        qt_runq_insert(&worker->queue, task, QT_PLAIN_LEVEL, in_front);
-    qt_spin_unlock(&worker->lock);
-    if (QT_UNLIKELY(!plain))
+    if (!qt_worker_put(worker, task, in_front))
         share(task, in_front);
-}
-
-static QT_NOINLINE void queue_from_outside(qt_task_t *task, bool in_front)
-{
-    if (is_plain(task))
-        qt_inbox_post(&qt_pool_.inbox, &task->node);
-    else
-        share(task, in_front);
-    if (atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
-        qt_futex_wake_(&qt_pool_.dozing);
-}
-
-static inline void queue(qt_worker_t *worker, qt_task_t *task, bool in_front)
-{
-    if (QT_LIKELY(worker))
-        enqueue(worker, task, in_front);
-    else
-        queue_from_outside(task, in_front);
-    qt_pool_notify();
-    if (QT_UNLIKELY(QT_PEEK(qt_pool_.shared_levels) || QT_PEEK(qt_pool_.lowly)))
-        qt_preempt_review_();
 }
 
 void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task, bool in_front)
 {
-    queue(worker, task, in_front);
-}
-
-void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task)
-{
-    if (!qt_has(task, QT_IN_ENGINE) || !qt_hooks_.gate(task, false))
-        queue(worker, task, false);
+    if (worker) {
+        enqueue(worker, task, in_front);
+    } else {
+        if (qt_is_plain(task))
+            qt_inbox_post(&qt_pool_.inbox, &task->node);
+        else
+            share(task, in_front);
+        if (atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
+            qt_futex_wake_(&qt_pool_.dozing);
+    }
+    qt_pool_announce();
 }
 
 void qt_pool_accept_(qt_worker_t *worker, qt_node_t *tasks)
@@ -195,7 +168,7 @@ qt_task_t *qt_worker_attend_(qt_worker_t *worker, qt_task_t *yielder)
     qt_task_t *task = take_mail(worker);
     if (!task && !(task = take_highest(worker, yielder)))
         return NULL;
-    if (QT_PEEK(qt_pool_.shared_levels) || QT_PEEK(qt_pool_.lowly)) {
+    if (qt_pool_has_ranks()) {
         qt_set_running(worker, qt_record_of(task));
         qt_preempt_review_();
     }

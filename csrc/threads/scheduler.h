@@ -49,9 +49,11 @@ typedef struct qt_record {
     uint32_t index;
     uint32_t epoch; /* of the spawn */
     int failure;    /* why it could not start */
-    bool detached, ended;
-    int own_priority; /* without `loans` */
-    qt_link_t loans;  /* of waiters: one for each helping lock of its own that has any */
+    _Atomic bool detached;
+    bool ended;
+    qt_task_t *caller; /* a joiner that has started it, and is not among `joiners` */
+    int own_priority;  /* without `loans` */
+    qt_link_t loans;   /* of waiters: one for each helping lock of its own that has any */
     char name[32];
 
     qt_trace_t *trace;                     /* while it is on its stack, but outside the world */
@@ -234,6 +236,12 @@ void qt_worker_free_spares_(qt_worker_t *worker);
 
 /* For the calling C thread. */
 void qt_worker_block_(qt_task_t *self, qt_time_t deadline);
+
+/* If `thread`, whose handle is `handle`, is new and next in line, starts it and waits for its
+ * result with fewer steps than a join takes. False if it has not done that, or the wait was cut
+ * short. */
+bool qt_worker_start_and_join_(qt_record_t *self, qt_record_t *thread, qt_thread_t handle);
+
 void qt_worker_yield_(qt_task_t *self);   /* with no word to the services */
 void qt_worker_requeue_(qt_task_t *self); /* the same, but it is queued before the next is chosen */
 __attribute__((noreturn)) void qt_worker_exit_(qt_record_t *self, void *result);
@@ -263,11 +271,55 @@ qt_time_t qt_preempt_time_slices_(void);
 
 /* The pool's run queues. `worker` is the caller's own, or null. */
 
-/* Makes a pooled task runnable. */
-void qt_pool_ready_(qt_worker_t *worker, qt_task_t *task);
+static inline bool qt_is_plain(qt_task_t *task)
+{
+    return !(QT_PEEK(task->priority) | QT_PEEK(task->floor) |
+             (QT_PEEK(task->requests) & (QT_AWAITED | QT_URGENT))) ||
+           (qt_level_of(task) == QT_PLAIN_LEVEL && !qt_has(task, QT_AWAITED));
+}
 
-/* The same, with no word to its engine, and first or last of its level. */
+/* False if the task is not plain, and so has no place in a worker's queue. */
+QT_INLINE bool qt_worker_put(qt_worker_t *worker, qt_task_t *task, bool in_front)
+{
+    qt_spin_lock(&worker->lock);
+    bool plain = qt_is_plain(task);
+    if (QT_LIKELY(plain))
+        qt_runq_insert(&worker->queue, task, QT_PLAIN_LEVEL, in_front);
+    qt_spin_unlock(&worker->lock);
+    return plain;
+}
+
+/* Whether a runnable thread could be above a running one. */
+static inline bool qt_pool_has_ranks(void)
+{
+    return QT_UNLIKELY((unsigned)QT_PEEK(qt_pool_.shared_levels) | QT_PEEK(qt_pool_.lowly));
+}
+
+/* After a thread has been queued: finds it a worker, if one is idle or has a lower thread. */
+static inline void qt_pool_announce(void)
+{
+    qt_pool_notify();
+    if (qt_pool_has_ranks())
+        qt_preempt_review_();
+}
+
+/* Queues a pooled task, first or last of its level, with no word to its engine. */
 void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task, bool in_front);
+
+QT_INLINE void qt_pool_queue(qt_worker_t *worker, qt_task_t *task)
+{
+    if (QT_LIKELY(worker && qt_worker_put(worker, task, false)))
+        qt_pool_announce();
+    else
+        qt_pool_queue_(worker, task, false);
+}
+
+/* Makes a pooled task runnable. */
+QT_INLINE void qt_pool_ready(qt_worker_t *worker, qt_task_t *task)
+{
+    if (!qt_has(task, QT_IN_ENGINE) || !qt_hooks_.gate(task, false))
+        qt_pool_queue(worker, task);
+}
 
 /* Moves a task, if it is in a run queue, to where it now belongs. */
 void qt_pool_requeue_(qt_worker_t *worker, qt_task_t *task, bool in_front);
@@ -291,9 +343,10 @@ static inline bool qt_worker_is_calm(qt_worker_t *worker)
 }
 
 /* The first thread of a worker's queue, if `yielder` is null or must give way to it. */
-static inline qt_task_t *qt_worker_take(qt_worker_t *worker, qt_task_t *yielder)
+QT_INLINE qt_task_t *qt_worker_take(qt_worker_t *worker, qt_task_t *yielder)
 {
-    if (!QT_PEEK(worker->queue.length) || (yielder && qt_level_of(yielder) > QT_PLAIN_LEVEL))
+    if (!QT_PEEK(worker->queue.length) ||
+        (yielder && !qt_is_plain(yielder) && qt_level_of(yielder) > QT_PLAIN_LEVEL))
         return NULL;
     qt_spin_lock(&worker->lock);
     qt_task_t *task =

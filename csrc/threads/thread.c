@@ -43,13 +43,13 @@ static QT_NOINLINE void push_surplus(qt_record_t *thread)
     qt_counted_push(&surplus, below, NULL, thread->index + 1);
 }
 
-static qt_record_t *pop_surplus(void)
+static QT_NOINLINE qt_record_t *pop_surplus(void)
 {
     uint32_t number = qt_counted_pop(&surplus, below, NULL);
     return number == QT_NIL ? NULL : record_at(number - 1);
 }
 
-static qt_node_t *new_chunk(void)
+static QT_NOINLINE qt_node_t *new_chunk(void)
 {
     int saved = errno;
     qt_record_t *records = calloc(CHUNK, sizeof *records);
@@ -69,7 +69,7 @@ static qt_node_t *new_chunk(void)
     return &records->task.node;
 }
 
-static inline qt_record_t *take_record(qt_local_t *local)
+QT_INLINE qt_record_t *take_record(qt_local_t *local)
 {
     if (QT_UNLIKELY(!local->recent)) {
         qt_watch_exit_(local);
@@ -85,7 +85,7 @@ static inline qt_record_t *take_record(qt_local_t *local)
 }
 
 /* The record is locked. Makes its handle stale, and unlocks it. */
-static inline void release_record(qt_local_t *local, qt_record_t *thread)
+QT_INLINE void release_record(qt_local_t *local, qt_record_t *thread)
 {
     QT_POKE(thread->handle, 0);
     qt_waitq_unlock(&thread->joiners);
@@ -109,7 +109,7 @@ void qt_release_records_(qt_local_t *local)
 }
 
 /* Null for a stale handle. */
-static inline qt_record_t *lock_thread(qt_thread_t handle)
+QT_INLINE qt_record_t *lock_thread(qt_thread_t handle)
 {
     qt_record_t *thread = handle ? record_at(handle) : NULL;
     if (!thread)
@@ -137,19 +137,19 @@ qt_record_t *qt_record_by_index_(size_t index)
 
 /* Starting and ending. */
 
-static void set_priority(qt_task_t *task, int priority)
+/* For a change of priority. A thread that has not begun, or has ended, counts as 0. */
+static inline void count_lowly(int before, int after)
 {
-    int change = (priority < 0) - (QT_PEEK(task->priority) < 0);
-    QT_POKE(task->priority, priority);
-    if (change)
-        atomic_fetch_add(&qt_pool_.lowly, (unsigned)change);
+    if (QT_UNLIKELY((before < 0) != (after < 0)))
+        atomic_fetch_add(&qt_pool_.lowly, after < 0 ? 1 : (unsigned)-1);
 }
 
 void qt_thread_rerank_(qt_record_t *thread)
 {
     bool awaited = !qt_list_empty(&thread->loans);
     int lent = awaited ? qt_waiter_of(thread->loans.next)->priority : QT_PRIORITY_MIN;
-    set_priority(&thread->task, lent > thread->own_priority ? lent : thread->own_priority);
+    int priority = lent > thread->own_priority ? lent : thread->own_priority;
+    count_lowly(atomic_exchange(&thread->task.priority, priority), priority);
     if (awaited)
         atomic_fetch_or(&thread->task.requests, QT_AWAITED);
     else
@@ -163,11 +163,16 @@ qt_claims_t qt_thread_finish_(qt_local_t *local, qt_record_t *thread, void *resu
     thread->value = result;
     thread->failure = failure;
     thread->ended = true;
-    if (QT_UNLIKELY(QT_PEEK(thread->task.priority) < 0))
-        atomic_fetch_sub(&qt_pool_.lowly, 1);
+    count_lowly(QT_PEEK(thread->task.priority), 0);
+    bool reaped = thread->caller && qt_claim(thread->caller);
+    if (reaped) {
+        thread->caller->waiter.value = result;
+        qt_claims_add(&joiners, thread->caller);
+    }
+    thread->caller = NULL;
     qt_claim_many(&thread->joiners.waiters, UINT64_MAX, &joiners);
-    bool lost = failure && thread->detached && !qt_has(&thread->task, QT_HOMED);
-    if (thread->detached)
+    bool lost = failure && QT_PEEK(thread->detached) && !qt_has(&thread->task, QT_HOMED);
+    if (reaped || QT_PEEK(thread->detached))
         release_record(local, thread);
     else
         qt_waitq_unlock(&thread->joiners);
@@ -208,24 +213,30 @@ static bool is_priority(int priority)
     return priority >= QT_PRIORITY_MIN && priority <= QT_PRIORITY_MAX;
 }
 
+/* The size that a stack will really have, or 0 if it is out of range. */
 static size_t whole_stack(size_t size)
 {
-    static _Atomic size_t page;
-    if (QT_UNLIKELY(!QT_PEEK(page)))
-        QT_POKE(page, (size_t)getpagesize());
-    return ((size < LEAST_STACK ? LEAST_STACK : size) + QT_PEEK(page) - 1) & -QT_PEEK(page);
+    size_t page = (size_t)getpagesize();
+    if (size < QT_STACK_MIN || size > QT_STACK_MAX)
+        return 0;
+    return ((size < LEAST_STACK ? LEAST_STACK : size) + page - 1) & -page;
+}
+
+QT_INLINE size_t default_stack(void)
+{
+    static _Atomic size_t size;
+    if (QT_UNLIKELY(!QT_PEEK(size)))
+        QT_POKE(size, whole_stack(qt_stack_default_size()));
+    return QT_PEEK(size);
 }
 
 /* Takes no lock: until it has a handle, nobody else looks further into the record. */
-static inline __attribute__((always_inline)) int make(qt_local_t *local, qt_record_t **made,
-                                                      qt_thread_function_t *function,
-                                                      void *argument,
-                                                      const qt_thread_options_t *options)
+QT_INLINE int make(qt_local_t *local, qt_record_t **made, qt_thread_function_t *function,
+                   void *argument, const qt_thread_options_t *options)
 {
     const unsigned flags = QT_THREAD_BOUND | QT_THREAD_DETACHED | QT_THREAD_SUSPENDED;
-    size_t stack_size = options->stack_size ? options->stack_size : qt_stack_default_size();
-    if (!function || !is_priority(options->priority) || options->flags & ~flags ||
-        stack_size < QT_STACK_MIN || stack_size > QT_STACK_MAX)
+    size_t stack_size = options->stack_size ? whole_stack(options->stack_size) : default_stack();
+    if (!function || !is_priority(options->priority) || options->flags & ~flags || !stack_size)
         return EINVAL;
     int error;
     if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_)) &&
@@ -240,21 +251,21 @@ static inline __attribute__((always_inline)) int make(qt_local_t *local, qt_reco
     task->kind = bound ? QT_TASK_OS : QT_TASK_POOLED;
     task->block = bound ? qt_block_plain_ : qt_worker_block_;
     QT_POKE(task->requests, options->flags & QT_THREAD_SUSPENDED ? QT_STOP : 0);
-    QT_POKE(task->priority, 0);
-    set_priority(task, thread->own_priority = options->priority);
+    QT_POKE(task->priority, thread->own_priority = options->priority);
+    count_lowly(0, options->priority);
     QT_POKE(task->active, false);
     QT_POKE(task->pending, 0);
     qt_list_init(&thread->loans);
     thread->function = function;
     thread->value = argument;
-    thread->stack_size = whole_stack(stack_size);
+    thread->stack_size = stack_size;
     thread->sp = NULL;
     thread->stack = NULL;
     thread->name[0] = '\0';
     if (options->name)
         strncat(thread->name, options->name, sizeof thread->name - 1);
     thread->epoch = qt_epoch_;
-    thread->detached = options->flags & QT_THREAD_DETACHED;
+    QT_POKE(thread->detached, options->flags & QT_THREAD_DETACHED);
     thread->ended = false;
     if (++thread->uses >> (63 - INDEX_BITS))
         thread->uses = 1;
@@ -275,10 +286,10 @@ static QT_NOINLINE int start_with_care(qt_local_t *local, qt_record_t *thread)
     if (thread->task.kind == QT_TASK_OS)
         error = qt_start_os_thread_(bound_main, thread, thread->stack_size);
     else if (!(error = qt_hooks_.spawn(&thread->task, local->task)))
-        qt_pool_ready_(local->worker, &thread->task);
+        qt_pool_ready(local->worker, &thread->task);
     if (error) {
         qt_waitq_lock(&thread->joiners);
-        set_priority(&thread->task, 0);
+        count_lowly(QT_PEEK(thread->task.priority), 0);
         release_record(local, thread);
     }
     return error;
@@ -290,7 +301,8 @@ int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *a
     static const qt_thread_options_t defaults;
     qt_local_t *local = qt_local_();
     qt_record_t *thread;
-    int error = make(local, &thread, function, argument, options ? options : &defaults);
+    int error = options ? qt_thread_make_(&thread, function, argument, options)
+                        : make(local, &thread, function, argument, &defaults);
     if (error)
         return error;
     if (handle)
@@ -298,7 +310,7 @@ int qt_thread_spawn(qt_thread_t *handle, qt_thread_function_t *function, void *a
     if (QT_UNLIKELY(thread->task.kind == QT_TASK_OS) ||
         (local->task && qt_has(local->task, QT_IN_ENGINE)))
         return start_with_care(local, thread);
-    qt_pool_ready_(local->worker, &thread->task);
+    qt_pool_ready(local->worker, &thread->task);
     return 0;
 }
 
@@ -313,8 +325,8 @@ void qt_thread_exit(void *result)
     pthread_exit(NULL);
 }
 
-int qt_thread_join_(qt_task_t *self, qt_thread_t handle, void **result, unsigned flags,
-                    qt_time_t deadline)
+QT_INLINE int join(qt_local_t *local, qt_task_t *self, qt_thread_t handle, void **result,
+                   unsigned flags, qt_time_t deadline)
 {
     qt_record_t *thread;
     while ((thread = lock_thread(handle)) && !thread->ended) {
@@ -326,19 +338,36 @@ int qt_thread_join_(qt_task_t *self, qt_thread_t handle, void **result, unsigned
                                "join thread", deadline);
         if (error && !qt_restarts(self, error))
             return error;
+        local = qt_local_();
     }
     if (!thread)
         return ESRCH;
     int failure = thread->failure;
     if (result)
         *result = thread->value;
-    release_record(qt_local_(), thread);
+    release_record(local, thread);
     return failure;
+}
+
+int qt_thread_join_(qt_task_t *self, qt_thread_t handle, void **result, unsigned flags,
+                    qt_time_t deadline)
+{
+    return join(qt_local_(), self, handle, result, flags, deadline);
 }
 
 int qt_thread_join(qt_thread_t handle, void **result, qt_time_t deadline)
 {
-    return qt_thread_join_(qt_self_(), handle, result, 0, deadline);
+    qt_local_t *local = qt_local_();
+    qt_task_t *self = local->task ? local->task : qt_self_();
+    qt_record_t *thread = record_at(handle);
+    if (!local->worker || !thread || QT_PEEK(thread->task.queue) != &local->worker->queue ||
+        deadline != QT_FOREVER || self->kind != QT_TASK_POOLED)
+        return join(local, self, handle, result, 0, deadline);
+    if (!qt_worker_start_and_join_(qt_record_of(self), thread, handle))
+        return qt_thread_join_(self, handle, result, 0, deadline);
+    if (result)
+        *result = self->waiter.value;
+    return 0;
 }
 
 int qt_thread_detach(qt_thread_t handle)

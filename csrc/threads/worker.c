@@ -11,11 +11,11 @@ qt_cxx_exceptions_t *(*qt_cxx_exceptions_)(void) = __cxa_get_globals;
 
 /* Stacks. A thread gets one when it first runs, so a burst of spawns shares a few warm ones. */
 
-static qt_stack_t *take_stack(qt_worker_t *worker, size_t size)
+static QT_NOINLINE qt_stack_t *find_stack(qt_worker_t *worker, size_t size)
 {
     for (unsigned i = worker->spare_count; i-- > 0;) {
         qt_stack_t *stack = worker->spares[i];
-        if (QT_LIKELY(stack->size == size)) {
+        if (stack->size == size) {
             worker->spares[i] = worker->spares[--worker->spare_count];
             return stack;
         }
@@ -30,13 +30,20 @@ static qt_stack_t *take_stack(qt_worker_t *worker, size_t size)
     return stack;
 }
 
+QT_INLINE qt_stack_t *take_stack(qt_worker_t *worker, size_t size)
+{
+    if (QT_LIKELY(worker->spare_count && worker->spares[worker->spare_count - 1]->size == size))
+        return worker->spares[--worker->spare_count];
+    return find_stack(worker, size);
+}
+
 void qt_worker_free_spares_(qt_worker_t *worker)
 {
     while (worker->spare_count)
         qt_stack_free(worker->spares[--worker->spare_count]);
 }
 
-static inline void check_canary(const qt_record_t *thread)
+QT_INLINE void check_canary(const qt_record_t *thread)
 {
     if (QT_UNLIKELY(thread->stack->guard == QT_GUARD_CANARY) && qt_stack_overflowed(thread->stack))
         qt_stack_report_overflow(thread->stack);
@@ -58,17 +65,9 @@ static void reset_floating_point(void)
 #endif
 }
 
-static void thread_main(void *record, void *unused, qt_userf_t *function)
-{
-    qt_record_t *self = record;
-    (void)unused;
-    *self->worker->errno_location = 0;
-    *self->worker->cxx = (qt_cxx_exceptions_t){0};
-    reset_floating_point();
-    qt_worker_exit_(self, function(self->value));
-}
+static qt_only_t thread_main;
 
-static bool prepare(qt_worker_t *worker, qt_record_t *thread)
+QT_INLINE bool prepare(qt_worker_t *worker, qt_record_t *thread)
 {
     if (QT_UNLIKELY(!(thread->stack = take_stack(worker, thread->stack_size)))) {
         if (qt_has(&thread->task, QT_SERVED))
@@ -94,7 +93,7 @@ static QT_NOINLINE bool withhold(qt_worker_t *worker, qt_record_t *thread)
 
 /* A scheduling point. Takes the thread to run next, if there is one that `yielder` must give way
  * to. With a null `yielder`, any will do. */
-static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
+QT_INLINE qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
 {
     COUNT(worker->turns);
     for (;;) {
@@ -111,7 +110,7 @@ static inline qt_record_t *pick(qt_worker_t *worker, qt_task_t *yielder)
 }
 
 /* Gives the worker to `next`, or to its idle loop for null. Returns where to switch to. */
-static inline qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
+QT_INLINE qt_t *dispatch(qt_worker_t *worker, qt_record_t *next)
 {
     qt_set_running(worker, next);
     if (!next) {
@@ -130,7 +129,7 @@ static void *after_yield(qt_t *old, void *record, void *worker)
 {
     qt_record_t *thread = record;
     thread->sp = old;
-    qt_pool_queue_(worker, &thread->task, false);
+    qt_pool_queue(worker, &thread->task);
     return NULL;
 }
 
@@ -139,7 +138,19 @@ static void *after_park(qt_t *old, void *record, void *worker)
     qt_record_t *thread = record;
     thread->sp = old;
     if (QT_UNLIKELY(!qt_leave(&thread->task)))
-        qt_pool_ready_(worker, &thread->task);
+        qt_pool_ready(worker, &thread->task);
+    return NULL;
+}
+
+/* Arms the thread only now, which saves it the step of leaving. */
+static void *after_call(qt_t *old, void *record, void *worker)
+{
+    qt_record_t *thread = record;
+    thread->sp = old;
+    qt_arm(&thread->task, QT_LEFT, "join thread",
+           &QT_PEEK(((qt_worker_t *)worker)->running)->joiners);
+    if (QT_UNLIKELY(atomic_load(&thread->task.requests)))
+        qt_interrupt_(&thread->task);
     return NULL;
 }
 
@@ -170,8 +181,7 @@ static void *after_idle(qt_t *old, void *worker, void *unused)
 
 /* Switching. */
 
-static inline __attribute__((always_inline)) void switch_to(qt_record_t *self, qt_record_t *next,
-                                                            qt_helper_t *helper)
+QT_INLINE void switch_to(qt_record_t *self, qt_record_t *next, qt_helper_t *helper)
 {
     qt_worker_t *worker = self->worker;
     int error = *worker->errno_location;
@@ -198,7 +208,37 @@ void qt_worker_block_(qt_task_t *task, qt_time_t deadline)
         qt_timer_stop_(&qt_monitor_reactor_, task);
 }
 
-static inline __attribute__((always_inline)) void yield(qt_task_t *task, bool stopping)
+bool qt_worker_start_and_join_(qt_record_t *self, qt_record_t *thread, qt_thread_t handle)
+{
+    qt_worker_t *worker = self->worker;
+    if (!qt_worker_is_calm(worker) || QT_PEEK(self->task.requests) || QT_PEEK(self->task.manner) ||
+        !worker->spare_count)
+        return false;
+    qt_spin_lock(&worker->lock);
+    bool is_next = worker->queue.levels[QT_PLAIN_LEVEL].first == &thread->task.node &&
+                   thread->task.id == handle && !thread->sp && !QT_PEEK(thread->detached) &&
+                   !QT_PEEK(thread->task.requests) &&
+                   worker->spares[worker->spare_count - 1]->size == thread->stack_size;
+    if (is_next)
+        qt_runq_pop_at(&worker->queue, QT_PLAIN_LEVEL);
+    qt_spin_unlock(&worker->lock);
+    if (!is_next)
+        return false;
+    prepare(worker, thread); /* which cannot fail, as there is a spare stack */
+    thread->caller = &self->task;
+    COUNT(worker->turns);
+    COUNT(worker->parks);
+    switch_to(self, thread, after_call);
+    if (QT_LIKELY(!self->task.outcome))
+        return true;
+    if (qt_thread_lock_(handle)) {
+        thread->caller = NULL;
+        qt_waitq_unlock(&thread->joiners);
+    }
+    return false;
+}
+
+QT_INLINE void yield(qt_task_t *task, bool stopping)
 {
     qt_record_t *self = qt_record_of(task);
     qt_record_t *next = pick(self->worker, stopping ? NULL : task);
@@ -244,7 +284,25 @@ void qt_thread_yield(void)
         yield(task, false);
 }
 
-void qt_worker_exit_(qt_record_t *self, void *result)
+/* Wakes the joiners of a thread that has ended. Returns one that can have the worker at once, as it
+ * would be the only thread in the queue. */
+QT_INLINE qt_record_t *wake_joiners(qt_worker_t *worker, const qt_claims_t *joiners)
+{
+    qt_task_t *task = joiners->first ? qt_task_of(joiners->first) : NULL;
+    if (task && !task->node.next && task->kind == QT_TASK_POOLED && !QT_PEEK(task->manner) &&
+        !QT_PEEK(task->requests) && QT_PEEK(task->priority) >= 0 && qt_worker_is_calm(worker) &&
+        !QT_PEEK(worker->queue.length) && atomic_load(&task->park) & QT_LEFT) {
+        task->outcome = 0;
+        QT_POKE(task->park, 0);
+        COUNT(worker->turns);
+        return qt_record_of(task);
+    }
+    qt_claims_wake(joiners, 0);
+    return NULL;
+}
+
+/* A call that never returned would leave the CPU mispredicting the successor's returns. */
+QT_INLINE __attribute__((noreturn)) void finish(qt_record_t *self, void *result)
 {
     if (QT_UNLIKELY(self->task.specific))
         qt_end_specific_(&self->task);
@@ -255,17 +313,33 @@ void qt_worker_exit_(qt_record_t *self, void *result)
     check_canary(self);
     worker->local->task = NULL;
     qt_claims_t joiners = qt_thread_finish_(worker->local, self, result, 0);
-    qt_claims_wake(&joiners, 0);
     COUNT(worker->parks);
-    qt_t *sp = dispatch(worker, pick(worker, NULL));
+    /* By way of the worker's own stack, so that a successor that is new can have this one. */
+    qt_t *sp = dispatch(worker, wake_joiners(worker, &joiners));
     QT_ABORT(after_exit, stack, worker, sp);
+}
+
+static void thread_main(void *record, void *unused, qt_userf_t *function)
+{
+    qt_record_t *self = record;
+    (void)unused;
+    *self->worker->errno_location = 0;
+    *self->worker->cxx = (qt_cxx_exceptions_t){0};
+    reset_floating_point();
+    finish(self, function(self->value));
+}
+
+void qt_worker_exit_(qt_record_t *self, void *result)
+{
+    finish(self, result);
 }
 
 void qt_worker_run_(qt_worker_t *worker)
 {
     qt_step_in_();
     for (qt_record_t *next; (next = pick(worker, NULL));)
-        QT_BLOCK(after_idle, worker, NULL, dispatch(worker, next));
+        QT_BLOCKI(after_idle, worker, NULL, dispatch(worker, next));
+    reset_floating_point();
     qt_preempt_dismiss_(worker);
     qt_step_out_at_(NULL);
 }
