@@ -285,7 +285,7 @@ int qt_stack_watch_overflow(void)
     return 0;
 }
 
-/* `base` is where the guard starts. */
+/* `base` becomes the start of the QT_OWN_GUARD bytes in which an overflow faults. */
 void qt_watch_own_stack_(qt_stack_t *stack)
 {
     pthread_attr_t attributes;
@@ -297,7 +297,7 @@ void qt_watch_own_stack_(qt_stack_t *stack)
 #ifdef QT_GROW_DOWN
         stack->base = (char *)stack->base - QT_OWN_GUARD;
 #else
-        stack->base = (char *)stack->base + size;
+        stack->base = (char *)stack->base + size - QT_OWN_GUARD / 2; /* TLS lies past the guard */
 #endif
     }
     if (have_keys)

@@ -5,6 +5,7 @@
 #include "stack/overflow.h"
 
 #include <fcntl.h>
+#include <limits.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>

@@ -21,12 +21,14 @@ HPPA_DYNAMIC = cross("hppa", "-O2", UNWIND)
 HPPA_HPUX = cross("hppa", "-O2", UNWIND, "-DQT_HPPA_HPUX")
 HPPA_DECODED = cross("hppa", "-O2", UNWIND, "-static", "-DQT_HPPA_DECODED")
 HPPA_PIC = cross("hppa", "-O0", UNWIND, "-fPIC")
+HPPA_TIME64 = cross("hppa", "-O1", "-D_TIME_BITS=64", "-D_FILE_OFFSET_BITS=64")
 
 PROTECT = "-mbranch-protection=standard"
 # A cheaper signature than the architected one, which qemu computes slowly.
 WITH_PAC = ("-cpu", "max,pauth-impdef=on")
 ARM_PLAIN = cross("aarch64", "-O0", "-static", cpu=("-cpu", "cortex-a53"))
 ARM_PROTECTED = cross("aarch64", "-O2", PROTECT, cpu=WITH_PAC)
+ARM_BIG_PAGES = cross("aarch64", "-O1", "-static", cpu=("-cpu", "cortex-a53", "-p", "65536"))
 
 USUAL = [HPPA_STATIC, HPPA_DYNAMIC, ARM_PROTECTED]
 ALL = [*USUAL, HPPA_HPUX, HPPA_DECODED, HPPA_PIC, ARM_PLAIN]
@@ -101,10 +103,21 @@ def test_simple_threads_example(toolchain):
 # process.c tests what qemu-user does not give: see docs/porting.md.
 @pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
 @pytest.mark.parametrize(
-    ("program", "name"), list(test_scheduler.cases("life", "blocking", "pool", "stress"))
+    ("program", "name"), list(test_scheduler.cases(*test_scheduler.PORTABLE, "stress"))
 )
 def test_scheduler_program_passes(toolchain, program, name):
     test_scheduler.check(toolchain, program, name, rounds=2000)
+
+
+@pytest.mark.parametrize("toolchain", [HPPA_TIME64, ARM_BIG_PAGES], ids=["time64", "64k-pages"])
+@pytest.mark.parametrize(("program", "name"), list(test_scheduler.cases("blocking", "order")))
+def test_scheduler_works_with_other_sizes(toolchain, program, name):
+    test_scheduler.check(toolchain, program, name)
+
+
+@pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
+def test_overflow_of_a_bound_thread_is_reported(toolchain):
+    test_scheduler.check_overflow(toolchain, "bound")
 
 
 # tests/services runs these on AArch64.

@@ -14,8 +14,9 @@ pytestmark = pytest.mark.once
 LAYERS = ("arch", "stack", "lockfree", "threads", "services")
 OPTIMISED = Toolchain("clang", ("-O3", "-flto"))
 AARCH64 = cross("aarch64", "-O2")
+NATIVE_ONLY = ("forks", "stalls", "system_calls")
 PORTABLE = sorted(
-    {p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "for_python", "forks", "system_calls"}
+    {p.stem for p in PROGRAMS.glob("services/*.c")} - {"aba", "for_python", *NATIVE_ONLY}
 )
 
 
@@ -39,11 +40,11 @@ def test_behaviour(toolchain, program, name):
 
 
 @pytest.mark.parametrize(("program", "name"), list(cases("signals", "world")))
-def test_saved_registers_and_stand_ins_survive_whole_program_optimisation(program, name):
+def test_saved_registers_and_pinning_survive_whole_program_optimisation(program, name):
     check(OPTIMISED, program, name)
 
 
-@pytest.mark.parametrize(("program", "name"), list(cases("forks", "system_calls")))
+@pytest.mark.parametrize(("program", "name"), list(cases(*NATIVE_ONLY)))
 def test_what_sanitizers_and_emulators_cannot_run(program, name):
     check(HOST, program, name)
 

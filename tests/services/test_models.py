@@ -22,7 +22,7 @@ def verify(folder, model, *defines):
     return done.stdout
 
 
-@pytest.mark.parametrize("model", ["fifo.pml", "park.pml"])
+@pytest.mark.parametrize("model", ["fifo.pml", "park.pml", "pool.pml"])
 def test_the_model_holds(tmp_path, model):
     report = verify(tmp_path, model)
     assert "errors: 0" in report
@@ -37,6 +37,12 @@ def test_the_model_holds(tmp_path, model):
         ("park.pml", "NO_HELPER", "assertion violated"),
         ("park.pml", "NO_HANDOVER", "invalid end state"),
         ("park.pml", "NO_RECHECK", "invalid end state"),
+        ("park.pml", "NO_FENCE", "invalid end state"),
+        ("park.pml", "NO_CANCEL_LOCK", "assertion violated"),
+        ("pool.pml", "NO_RECHECK", "invalid end state"),
+        ("pool.pml", "LOOK_FIRST", "invalid end state"),
+        ("pool.pml", "NO_RELAY", "invalid end state"),
+        ("pool.pml", "NOTIFY_FIRST", "invalid end state"),
     ],
 )
 def test_it_fails_without_its_protection(tmp_path, model, define, failure):

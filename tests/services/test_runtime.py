@@ -140,6 +140,26 @@ def test_an_engine_outlives_failures_cancellations_and_stops():
     assert outcome(stopped.join) is threads.Cancelled
 
 
+@pytest.mark.parametrize("woken_from_outside", [False, True])
+@in_run
+def test_an_engine_has_the_priority_of_its_highest_runnable_thread(woken_from_outside):
+    engine, gate, steps = Engine(steps=10), threads.Event(), []
+
+    def work(name):
+        for _ in range(100):
+            steps.append(name)
+            safepoint()
+
+    high = asleep(engine.spawn(lambda: (gate.wait(), work("high")), priority=10))
+    low = engine.spawn(lambda: [work("low") for _ in range(10**9)], priority=-1, daemon=True)
+    until(lambda: "low" in steps)
+    steps.clear()
+    on_thread(gate.set) if woken_from_outside else gate.set()
+    safepoint()
+    assert high.state == "zombie" and low.state == "runnable"
+    assert steps.count("high") == 100 and 90 <= steps.count("low") <= 120
+
+
 def test_an_engine_can_have_threads_of_two_runs_and_of_c(c):
     engine, trail = Engine(steps=2), []
 
@@ -236,6 +256,28 @@ def test_a_stop_that_cannot_finish_times_out_or_is_interrupted(c):
         signal.signal(signal.SIGALRM, before)
     thread.cancel()
     thread.join()
+
+
+@pytest.mark.leaks
+@in_run
+def test_the_stops_of_python_threads_take_turns():
+    trail = []
+
+    def collect(name):
+        with stop_world(), stop_world():
+            trail.append(name)
+            threads.sleep(0.001)
+            trail.append(name)
+
+    for thread in [threads.spawn(collect, name, bound=name == 2) for name in range(4)]:
+        thread.join()
+    assert trail[::2] == trail[1::2] and len(trail) == 8
+    with stop_world():
+        assert threads.spawn(outcome, stop_world(0.001).__enter__).join() is TimeoutError
+        rival = asleep(threads.spawn(collect, 4))
+        rival.cancel()
+        assert outcome(rival.join) is threads.Cancelled
+    collect(5)
 
 
 @pytest.mark.leaks

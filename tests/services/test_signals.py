@@ -155,11 +155,121 @@ def test_masking_waits_for_a_handler_that_is_under_way():
     assert trail == ["in", "out"]
 
 
+def test_a_listener_that_has_ended_hides_no_deadlock():
+    check_python("""
+        import signal
+        from qt import services, threads
+        def main():
+            threads.spawn(services.unmask_signals, signal.SIGUSR1).join()
+            threads.Event().wait()
+        try:
+            threads.run(main)
+        except threads.Deadlock:
+            pass
+        else:
+            raise AssertionError("the wait ended")
+    """)
+
+
+@pytest.mark.parametrize("bound", [False, True])
 @in_run
-def test_a_courier_ends_with_its_thread():
-    for _ in range(3):
-        threads.spawn(services.unmask_signals, SIGUSR1).join()
-    until(lambda: len(threads.current()._run.threads()) == 1)
+def test_a_handler_can_take_the_lock_that_its_thread_is_waiting_for(bound):
+    lock, trail = threads.Lock(), []
+
+    def handler(number, thread):
+        trail.append(threads.current() is thread)
+        with lock:
+            trail.append("handler")
+
+    def user():
+        services.unmask_signals(SIGUSR1)
+        with lock:
+            trail.append("thread")
+
+    services.handle_signal(SIGUSR1, handler)
+    with lock:
+        thread = threads.spawn(user, bound=bound)
+        asleep(thread)
+        signal.raise_signal(SIGUSR1)
+        until(lambda: trail)
+    thread.join()
+    assert trail == [True, "handler", "thread"]
+
+
+@in_run
+def test_a_notice_that_comes_during_a_handler_is_not_lost():
+    condition, finish = threads.Condition(), threads.Event()
+    services.handle_signal(SIGUSR1, lambda *_: finish.wait())
+
+    def waiter():
+        services.unmask_signals(SIGUSR1)
+        with condition:
+            return condition.wait()
+
+    thread = asleep(threads.spawn(waiter))
+    services.send_signal(thread, SIGUSR1)
+    asleep(thread)
+    with condition:
+        condition.notify()
+    finish.set()
+    assert thread.join()
+
+
+@pytest.mark.parametrize("same_engine", [False, True])
+@pytest.mark.parametrize("is_asleep", [False, True])
+@in_run
+def test_a_signal_does_not_wait_for_an_engines_turn(same_engine, is_asleep):
+    engines, seen = [services.Engine(steps=2**40) for _ in range(2)], []
+    gate = threads.Semaphore(0)
+    services.handle_signal(SIGUSR1, lambda *what: seen.append(what))
+
+    def listener():
+        listen(gate, SIGUSR1)
+        services.safepoint()
+
+    def hog():
+        if not is_asleep:
+            gate.release()
+        signal.raise_signal(SIGUSR1)
+        services.safepoint()
+        return list(seen)
+
+    thread = asleep(engines[1].spawn(listener))
+    assert engines[same_engine].spawn(hog).join() == [(SIGUSR1, thread)]
+    gate.release()
+
+
+@in_run
+def test_a_signal_is_not_stranded_on_a_thread_that_is_in_the_kernel():
+    seen, ready, done = [], threads.Event(), threading.Event()
+    services.handle_signal(SIGUSR1, lambda number, thread: seen.append(thread))
+    threads.spawn(lambda: (services.unmask_signals(SIGUSR1), ready.set(), done.wait()), bound=True)
+    ready.wait()
+    services.unmask_signals(SIGUSR1)
+    signal.raise_signal(SIGUSR1)
+    while not seen:
+        services.safepoint()
+    done.set()
+    assert seen == [threads.current()]
+
+
+def test_the_child_of_a_fork_keeps_its_mask_and_has_nothing_pending():
+    check_python("""
+        import os, signal
+        from qt import services, threads
+        def main():
+            gate = threads.Semaphore(0)
+            for number in signal.SIGALRM, signal.SIGUSR1:
+                services.handle_signal(number, lambda *_: gate.release())
+            services.unmask_signals(signal.SIGALRM)
+            services.send_signal(threads.current(), signal.SIGUSR1)
+            signal.raise_signal(signal.SIGUSR1)
+            if not (child := os.fork()):
+                signal.setitimer(signal.ITIMER_REAL, 0.05)
+                os._exit(7 + len(services.pending_signals()) if gate.acquire(timeout=60) else 0)
+            assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+        threads.run(main)
+    """)
 
 
 def test_waiting_for_a_signal_is_no_deadlock():

@@ -1,22 +1,26 @@
-/* Parking and waking, as in csrc/threads/task.h and park.c, with the courier of
- * csrc/services/signals.c. One thread keeps waiting; two wakers, a canceller and a courier race it.
+/* Parking and waking, as in csrc/threads/task.h and park.c. One thread keeps waiting; two wakers, a
+ * canceller and the sender of a signal race it.
  *
  * A thread that is never resumed shows as an invalid end state. Each of these removes a protection:
- *   -DNO_CLAIM     a waker tests and sets the park word in two steps
- *   -DNO_HELPER    the thread counts as having left before it is off its stack
- *   -DNO_HANDOVER  a waker that finds the thread still on its stack stores instead of swapping
- *   -DNO_RECHECK   the thread looks for a cancellation before it arms, and not after */
+ *   -DNO_CLAIM        a waker tests and sets the park word in two steps
+ *   -DNO_HELPER       the thread counts as having left before it is off its stack
+ *   -DNO_HANDOVER     a waker that finds the thread still on its stack stores instead of swapping
+ *   -DNO_RECHECK      the thread looks for a request before it arms, and not after
+ *   -DNO_FENCE        its store of ARMED may stay in the CPU's buffer until after that look
+ *   -DNO_CANCEL_LOCK  it forgets a cancellation while the canceller may still claim */
 #define ARMED 1
 #define CLAIMED 2
 #define LEFT 4
 
 byte park, wakes;
-bool cancel, cancel_lock, cancelled_outcome;
-bool on_stack = true, queued, in_handler;
+mtype = { WOKEN, CANCELLED, RESTART };
+mtype outcome;
+bool cancel, cancel_lock, signalled;
+bool on_stack = true, queued;
 
 inline make_runnable()
 {
-    d_step { assert(!on_stack && !queued && !in_handler); queued = true }
+    d_step { assert(!on_stack && !queued); queued = true }
 }
 
 inline claim(won)
@@ -32,9 +36,9 @@ inline claim(won)
 #endif
 }
 
-inline wake(outcome)
+inline wake(why)
 {
-    d_step { cancelled_outcome = outcome; wakes++; assert(wakes == 1) }
+    d_step { outcome = why; wakes++; assert(wakes == 1) }
     seen = park;
     atomic {
 #ifdef NO_HANDOVER
@@ -53,18 +57,25 @@ inline leave_or_requeue()
     if :: !done -> make_runnable() :: else fi
 }
 
+inline look()
+{
+    request = (signalled -> RESTART : (cancel -> CANCELLED : WOKEN))
+}
+
 inline wait()
 {
-#ifdef NO_RECHECK
-    done = cancel;
+#if defined(NO_RECHECK)
+    look();
     park = ARMED;
+#elif defined(NO_FENCE)
+    if :: park = ARMED; look() :: look(); park = ARMED fi;
 #else
     park = ARMED;
-    done = cancel;
+    look();
 #endif
-    if :: done -> claim(done) :: else fi;
+    if :: request != WOKEN -> claim(done) :: else -> done = false fi;
     if
-    :: done -> cancelled_outcome = true; wakes++; park = 0
+    :: done -> outcome = request; wakes++; park = 0
     :: else ->
 #ifdef NO_HELPER
        d_step { done = park != 0; if :: done -> park = park | LEFT :: else fi }
@@ -76,23 +87,34 @@ inline wait()
 #endif
        atomic { queued -> queued = false; on_stack = true }
     fi;
-    d_step { assert(park == 0 && wakes == 1 && !in_handler); wakes = 0 }
+    d_step { assert(park == 0 && wakes == 1); wakes = 0 }
     if
-    :: cancelled_outcome ->
+    :: outcome == CANCELLED ->
+#ifdef NO_CANCEL_LOCK
+       d_step { assert(cancel); cancel = false }
+#else
        atomic { !cancel_lock -> assert(cancel); cancel = false }
+#endif
        was_cancelled = true
+    :: outcome == RESTART -> handled = handled || signalled; signalled = false
     :: else
     fi
 }
 
-/* It goes on until the cancellation, which must never be missed. */
+/* It goes on until the cancellation and the signal, neither of which may be missed. One more wait
+ * follows, which may last for good but must not be cancelled. */
 active proctype thread()
 {
-    bool done, was_cancelled;
+    bool done, was_cancelled, handled;
+    mtype request;
     do
-    :: !was_cancelled -> wait()
+    :: !was_cancelled || !handled -> wait()
     :: else -> break
-    od
+    od;
+    park = ARMED;
+end_waiting:
+    park == 0;
+    assert(outcome != CANCELLED)
 }
 
 active [2] proctype waker()
@@ -100,7 +122,7 @@ active [2] proctype waker()
     byte seen;
     bool done;
     claim(done);
-    if :: done -> wake(false) :: else fi
+    if :: done -> wake(WOKEN) :: else fi
 }
 
 active proctype canceller()
@@ -111,18 +133,14 @@ active proctype canceller()
     cancel = true;
     claim(done);
     cancel_lock = false;
-    if :: done -> wake(true) :: else fi
+    if :: done -> wake(CANCELLED) :: else fi
 }
 
-active proctype courier()
+active proctype sender()
 {
+    byte seen;
     bool done;
-    d_step { done = park == (ARMED | LEFT); if :: done -> park = ARMED :: else fi }
-    if
-    :: done ->
-       d_step { assert(!on_stack && !queued); in_handler = true }
-       in_handler = false;
-       leave_or_requeue()
-    :: else
-    fi
+    signalled = true;
+    claim(done);
+    if :: done -> wake(RESTART) :: else fi
 }

@@ -200,8 +200,74 @@ static void misuse_is_an_error(void)
     qt_engine_release(engine);
 }
 
+/* Time budgets, since steps cannot be overdrawn. Turns are counted, which a busy machine spares. */
+
+static _Atomic long polite_turns;
+static _Atomic bool over;
+
+static void *take_whole_turns(void *engine)
+{
+    OK(qt_engine_enter(engine));
+    for (; !over; polite_turns++)
+        qt_safepoint(); /* a budget of one step */
+    return NULL;
+}
+
+static void an_overdraft_is_paid_back_in_missed_turns(void)
+{
+    qt_engine_t *greedy, *polite = engine_in(NULL, 1);
+    OK(qt_engine_create(&greedy, NULL, MILLISECOND / 10, 0));
+    qt_thread_t thread = spawn(take_whole_turns, polite);
+    OK(qt_engine_enter(greedy));
+    while (!polite_turns)
+        qt_thread_yield();
+    for (int budgets = 10; budgets <= 1000; budgets *= 10) {
+        long before = polite_turns;
+        for (qt_time_t end = qt_time_after(budgets * MILLISECOND / 10); qt_time_now() < end;)
+            continue;
+        qt_safepoint();
+        long missed = polite_turns - before;
+        CHECK(missed >= (budgets < 64 ? budgets - 1 : 64) && missed <= 66);
+    }
+    over = true;
+    OK(qt_engine_enter(NULL));
+    join(thread);
+    qt_engine_release(greedy), qt_engine_release(polite);
+}
+
+static void *wait_then_count(void *engine)
+{
+    OK(qt_engine_enter(engine) || qt_sema_wait(&baton, QT_FOREVER));
+    for (int i = 0; i < 1000; i++)
+        qt_safepoint();
+    return WORD(polite_turns);
+}
+
+static void an_engine_has_the_priority_of_its_highest_runnable_thread(void)
+{
+    qt_engine_t *root = engine_in(NULL, 10), *inner = engine_in(root, 10);
+    qt_thread_t high = asleep(spawn_with(wait_then_count, inner, 10, 0));
+    qt_thread_t low = spawn_with(take_whole_turns, root, -1, 0);
+    while (!polite_turns)
+        nap();
+    long before = polite_turns;
+    OK(qt_sema_post(&baton, 1));
+    qt_safepoint(); /* and this thread, which is between them, waits until the high one has ended */
+    CHECK(state_of(high) == QT_THREAD_ZOMBIE);
+    long last = join(high);
+    CHECK(labs(last - before - 1000) <= 20); /* inside, they take turns as equals */
+    for (int i = 0; i < 100; i++)
+        qt_thread_yield();
+    CHECK(polite_turns == last);
+    over = true;
+    join(low);
+    qt_engine_release(inner), qt_engine_release(root);
+}
+
 MAIN(TEST(one_thread_and_ten_each_get_half, 1), TEST(yielding_costs_an_engine_none_of_its_share, 1),
      TEST(inside_a_parent_they_do_on_any_number_of_workers, 3),
      TEST(inner_engines_divide_their_parents_share_by_budget, 1),
      TEST(nor_does_waiting_for_each_other, 1), TEST(time_budgets_end_turns_too, 1),
-     TEST(a_tree_runs_one_thread_at_a_time, 4), TEST(misuse_is_an_error, 0))
+     TEST(a_tree_runs_one_thread_at_a_time, 4), TEST(misuse_is_an_error, 0),
+     TEST(an_overdraft_is_paid_back_in_missed_turns, 1),
+     TEST(an_engine_has_the_priority_of_its_highest_runnable_thread, 1))

@@ -68,4 +68,35 @@ static void a_fork_in_the_midst_of_everything(void)
     join(insider);
 }
 
-MAIN(TEST(a_fork_in_the_midst_of_everything, 3))
+static qt_sema_t posted;
+
+static void post(int number)
+{
+    OK(qt_sema_post(&posted, number == SIGUSR1));
+}
+
+static void *fork_and_await_a_signal(void *polls)
+{
+    int status;
+    OK(qt_signal_unmask(QT_SIGNAL_BIT(SIGUSR1), NULL));
+    pid_t child = fork();
+    if (!child) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        while (polls && !qt_sema_value(&posted))
+            qt_safepoint();
+        _exit(qt_sema_wait(&posted, QT_FOREVER));
+    }
+    OK(usleep(30000) || kill(child, SIGUSR1));
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    return NULL;
+}
+
+static void signals_reach_a_child_that_only_waits_for_them(void)
+{
+    OK(qt_signal_handle(SIGUSR1, post));
+    for (int i = 0; i < 4; i++)
+        join(spawn_with(fork_and_await_a_signal, WORD(i % 2), 0, i / 2 * QT_THREAD_BOUND));
+}
+
+MAIN(TEST(a_fork_in_the_midst_of_everything, 3),
+     TEST(signals_reach_a_child_that_only_waits_for_them, 0))

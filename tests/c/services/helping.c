@@ -289,9 +289,55 @@ static void misuse_is_an_error(void)
     unlock(WORD(1));
 }
 
+static void *hold_and_end(void *unused)
+{
+    OK(qt_helping_mutex_lock(&second, QT_FOREVER));
+    while (!over)
+        nap();
+    return unused;
+}
+
+static void a_waiter_lends_its_new_priority_and_outlives_the_holder(void)
+{
+    qt_thread_t holder = asleep(spawn(hold_and_end, NULL));
+    qt_thread_t waiter = asleep(spawn_with(take_second, NULL, 1, 0));
+    OK(qt_thread_set_priority(waiter, 7));
+    asleep(waiter);
+    CHECK(priority_of(holder) == 7);
+    over = true;
+    join(holder);
+    qt_thread_t next = spawn_with(yield_for_ever, NULL, 0, QT_THREAD_SUSPENDED); /* in its record */
+    OK(qt_thread_cancel(waiter));
+    CHECK(join(waiter) == ECANCELED && priority_of(next) == 0);
+    OK(qt_thread_resume(next));
+    join(next);
+}
+
+static void *hold_until_over(void *mutex)
+{
+    OK(qt_helping_mutex_lock(mutex, QT_FOREVER));
+    yield_for_ever(NULL);
+    OK(qt_helping_mutex_unlock(mutex));
+    return NULL;
+}
+
+static void holders_that_yield_leave_turns_for_their_equals(void)
+{
+    qt_thread_t threads[4];
+    for (int i = 0; i < 4; i++)
+        threads[i] = spawn(hold_until_over, i % 2 ? &helping : &second);
+    for (int i = 0; i < 100; i++)
+        qt_thread_yield();
+    over = true;
+    for (int i = 0; i < 4; i++)
+        join(threads[i]);
+}
+
 MAIN(TEST(delay_stays_flat_while_a_plain_locks_grows, 1),
      TEST(the_waiter_runs_the_holder_on_its_own_worker, 2),
      TEST(a_holder_that_is_displaced_later_is_helped_too, 2),
      TEST(priority_is_lent_along_a_chain_and_given_back, 1),
      TEST(invariants_hold_under_shuffled_schedules, 0),
-     TEST(the_holder_makes_progress_under_shuffled_schedules, 0), TEST(misuse_is_an_error, 0))
+     TEST(the_holder_makes_progress_under_shuffled_schedules, 0), TEST(misuse_is_an_error, 0),
+     TEST(a_waiter_lends_its_new_priority_and_outlives_the_holder, 1),
+     TEST(holders_that_yield_leave_turns_for_their_equals, 1))

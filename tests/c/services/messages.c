@@ -140,7 +140,18 @@ static void misuse_is_an_error(void)
     OK(qt_world_resume());
 }
 
+static void *leave(void *result)
+{
+    qt_thread_exit(result);
+}
+
+static void a_call_can_end_by_exiting(void)
+{
+    CHECK(NUMBER(call(0, leave, WORD(7))) == 7);
+}
+
 MAIN(TEST(two_workers_call_each_other_at_once, 2), TEST(calls_nest_and_stay_on_their_workers, 4),
      TEST(a_busy_worker_answers_at_a_safepoint, 0), TEST(a_call_that_times_out_never_runs, 0),
      TEST(a_cancellation_reaches_a_call_that_has_started, 2),
-     TEST(workers_that_sleep_or_have_ended_are_brought_back, 0), TEST(misuse_is_an_error, 0))
+     TEST(workers_that_sleep_or_have_ended_are_brought_back, 0), TEST(misuse_is_an_error, 0),
+     TEST(a_call_can_end_by_exiting, 0))

@@ -2,6 +2,7 @@
 #include "threads/common.h"
 
 #include "qt_runtime.h"
+#include "threads/scheduler.h"
 
 static _Atomic bool over;
 static _Atomic long safepoints[4];
@@ -157,9 +158,62 @@ static void it_can_be_turned_off(void)
     join(urgent);
 }
 
+static void *find_others_idle(void *unused)
+{
+    long before = safepoints[1];
+    for (int i = 0; i < 1000; i++)
+        qt_safepoint();
+    CHECK(safepoints[1] == before);
+    return finish(unused);
+}
+
+/* It waits in the queue of a worker that has a higher thread. */
+static void a_plain_thread_displaces_a_low_one_on_another_worker(void)
+{
+    qt_thread_t low = spawn_with(hog, WORD(1), -1, 0);
+    while (!safepoints[1])
+        sched_yield();
+    qt_thread_t plain = spawn(find_others_idle, NULL);
+    while (!over)
+        sched_yield();
+    join(plain), join(low);
+}
+
+static qt_helping_mutex_t lock;
+
+static void *use_everything(void *engine)
+{
+    OK(qt_engine_enter(engine) || qt_helping_mutex_lock(&lock, QT_FOREVER));
+    nap();
+    qt_safepoint();
+    OK(qt_helping_mutex_unlock(&lock) || qt_world_stop(QT_FOREVER) || qt_world_resume());
+    return NULL;
+}
+
+static void services_that_are_no_longer_in_use_leave_every_fast_path_open(void)
+{
+    qt_engine_t *engine;
+    qt_thread_t threads[6];
+    OK(qt_engine_create(&engine, NULL, 1, QT_ENGINE_STEPS));
+    OK(qt_thread_set_priority(qt_thread_self(), -2) || qt_preempt_configure(1, MILLISECOND));
+    for (int i = 0; i < 6; i++)
+        threads[i] = spawn_with(use_everything, i % 2 ? engine : NULL, i - 3, 0);
+    for (int i = 0; i < 6; i++)
+        join(threads[i]);
+    OK(qt_worker_call(0, finish, NULL, NULL, QT_FOREVER) || qt_preempt_configure(1, 0));
+    OK(qt_thread_set_priority(qt_thread_self(), 0));
+    nap();
+    qt_thread_yield();
+    CHECK(qt_worker_is_calm(qt_local_()->worker) && !qt_pool_has_ranks() && !qt_safepoint_pending_);
+    CHECK(qt_is_plain(qt_self_()));
+    qt_engine_release(engine);
+}
+
 MAIN(TEST(the_very_next_safepoint_gives_way, 1), TEST(equals_and_inferiors_do_not_displace, 1),
      TEST(lowering_a_running_thread_displaces_it, 1),
      TEST(the_lowest_running_thread_is_displaced, 0),
      TEST(a_thread_that_a_timer_wakes_displaces_a_hog, 1),
      TEST(slices_rotate_equals_and_leave_out_inferiors, 1),
-     TEST(a_thread_in_a_region_is_passed_over, 2), TEST(it_can_be_turned_off, 1))
+     TEST(a_thread_in_a_region_is_passed_over, 2), TEST(it_can_be_turned_off, 1),
+     TEST(a_plain_thread_displaces_a_low_one_on_another_worker, 2),
+     TEST(services_that_are_no_longer_in_use_leave_every_fast_path_open, 1))

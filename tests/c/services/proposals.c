@@ -105,5 +105,25 @@ static void reads_never_mix_two_moments(void)
     qt_proposal_free(proposal);
 }
 
+static void a_conflict_is_found_however_much_else_was_written(void)
+{
+    static uintptr_t other;
+    qt_proposal_t *proposal = qt_proposal_new();
+    uintptr_t value, *many = calloc(10000, sizeof *many);
+    for (int writes = 1; writes <= 10000; writes *= 10) {
+        for (int conflicts_too = 0; conflicts_too <= 1; conflicts_too++) {
+            for (int i = 0; i < 10000; i++)
+                OK(qt_proposal_read(proposal, &many[i], &value));
+            qt_proposal_exchange(&many[7], many[7] + (uintptr_t)conflicts_too);
+            for (int i = 0; i < writes; i++)
+                qt_proposal_exchange(&other, (uintptr_t)i);
+            CHECK(qt_proposal_commit(proposal) == (conflicts_too ? EAGAIN : 0));
+        }
+    }
+    free(many);
+    qt_proposal_free(proposal);
+}
+
 MAIN(TEST(swaps_keep_the_permutation, 4), TEST(a_conflict_writes_nothing, 0),
-     TEST(reads_never_mix_two_moments, 0))
+     TEST(reads_never_mix_two_moments, 0),
+     TEST(a_conflict_is_found_however_much_else_was_written, 0))

@@ -259,10 +259,27 @@ static void misuse_is_an_error(void)
     CHECK(qt_pshared_sema_post(&shared->sema, 1) == EOVERFLOW);
 }
 
+static void a_signal_is_for_one_waiter_and_a_broadcast_for_all(void)
+{
+    qt_thread_t waiters[THREADS];
+    create();
+    for (int i = 0; i < THREADS; i++) {
+        waiters[i] = spawn_with(wait_once, NULL, i, 0);
+        OK(qt_pshared_sema_wait(&shared->ready, QT_FOREVER));
+        asleep(waiters[i]);
+    }
+    qt_pshared_cond_signal(&shared->cond);
+    CHECK(join(waiters[0]) == 0 && shared->count == 1);
+    qt_pshared_cond_broadcast(&shared->cond);
+    for (int i = 1; i < THREADS; i++)
+        CHECK(join(waiters[i]) == 0);
+}
+
 MAIN(TEST(the_lock_excludes_threads_of_both_processes, 0),
      TEST(the_condition_passes_turns_between_processes, 0),
      TEST(the_semaphore_passes_every_post, 0), TEST(a_waiter_leaves_its_worker_to_the_others, 0),
      TEST(a_killed_holder_is_reported_to_a_waiter, 0),
      TEST(a_killed_holder_is_reported_to_a_later_taker, 0),
      TEST(a_new_process_with_the_holders_pid_is_not_the_holder, 0),
-     TEST(a_killed_waiter_swallows_no_signal, 0), TEST(misuse_is_an_error, 0))
+     TEST(a_killed_waiter_swallows_no_signal, 0), TEST(misuse_is_an_error, 0),
+     TEST(a_signal_is_for_one_waiter_and_a_broadcast_for_all, 0))

@@ -2,25 +2,11 @@
  */
 #include "services/storm.h"
 
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
-
-static void filter(int call, unsigned verdict, unsigned otherwise)
-{
-    struct sock_filter code[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, (unsigned)call, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, verdict),
-        BPF_STMT(BPF_RET | BPF_K, otherwise),
-    };
-    OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    OK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT_OF(code), code}));
-}
+#include "seccomp.h"
 
 static void forbid_masking(void)
 {
-    filter(SYS_rt_sigprocmask, SECCOMP_RET_KILL_PROCESS, SECCOMP_RET_ALLOW);
+    filter_call(SYS_rt_sigprocmask, SECCOMP_RET_KILL_PROCESS, SECCOMP_RET_ALLOW, 0);
 }
 
 static void storm_masks_no_signal(void)
@@ -40,7 +26,7 @@ static void changing_a_mask_makes_no_system_call(void)
 {
     OK(qt_signal_handle(SIGUSR1, count));
     OK(qt_signal_mask(QT_SIGNAL_ALL, NULL));
-    filter(SYS_exit_group, SECCOMP_RET_ALLOW, SECCOMP_RET_KILL_PROCESS);
+    filter_call(SYS_exit_group, SECCOMP_RET_ALLOW, SECCOMP_RET_KILL_PROCESS, 0);
     for (int i = 0; i < 1000; i++) {
         qt_signal_set_t before;
         OK(qt_signal_send(qt_thread_self(), SIGUSR1));

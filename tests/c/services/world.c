@@ -279,10 +279,91 @@ static void misuse_is_an_error_or_is_made_good(void)
     OK(qt_world_stop(QT_FOREVER) || qt_world_resume());
 }
 
+static void *only_yield(void *unused)
+{
+    for (stage++; !over;)
+        qt_thread_yield();
+    return unused;
+}
+
+static void a_worker_that_only_switches_is_stopped_too(void)
+{
+    OK(qt_threads_set_concurrency(1));
+    qt_thread_t threads[] = {spawn(only_yield, NULL), spawn(only_yield, NULL)};
+    while (stage < 2)
+        nap();
+    OK(qt_world_stop(qt_time_after(20000LL * MILLISECOND)) || qt_world_resume());
+    over = true;
+    join(threads[0]), join(threads[1]);
+}
+
+/* Words that only the library holds. Each secret is made by a thread that has ended or gone on. */
+
+enum { RECEIVED, SELECTED, WIDELY_SELECTED, JOINED, CALLED, SPECIFIC, HOLDS };
+
+static qt_channel_t *channel;
+
+static void *make_secret(void *hold)
+{
+    OK(qt_event_wait(&gate, QT_FOREVER));
+    if (NUMBER(hold) < JOINED)
+        OK(qt_channel_send(channel, (void *)SECRET(hold, 0), QT_FOREVER));
+    return NUMBER(hold) < JOINED ? NULL : (void *)SECRET(hold, 0);
+}
+
+NOINLINE static void keep_as_data(void *hold)
+{
+    OK(qt_key_set(key, (void *)SECRET(hold, 0)));
+}
+
+static void *be_given_a_secret(void *hold)
+{
+    qt_channel_case_t cases[9] = {{.channel = channel}};
+    size_t chosen;
+    void *value = NULL;
+    if (NUMBER(hold) == SPECIFIC)
+        keep_as_data(hold), scribble();
+    OK(NUMBER(hold) == RECEIVED && qt_channel_recv(channel, &value, QT_FOREVER));
+    OK(NUMBER(hold) == SELECTED && qt_channel_select(cases, 1, &chosen, QT_FOREVER));
+    OK(NUMBER(hold) == WIDELY_SELECTED && qt_channel_select(cases, 9, &chosen, QT_FOREVER));
+    OK(NUMBER(hold) == JOINED && qt_thread_join(spawn(make_secret, hold), &value, QT_FOREVER));
+    OK(NUMBER(hold) == CALLED && qt_worker_call(0, make_secret, hold, &value, QT_FOREVER));
+    OK(NUMBER(hold) == SPECIFIC && qt_event_wait(&gate, QT_FOREVER));
+    return value ? value : cases[0].value ? cases[0].value : qt_key_get(key);
+}
+
+static void search_words(const qt_world_stack_t *stack, void *hold)
+{
+    found[0] |= search(stack->words, stack->words + stack->word_count, (int)NUMBER(hold));
+}
+
+static void what_the_library_holds_for_a_thread_is_listed(void)
+{
+    OK(qt_threads_set_concurrency(1) || qt_key_create(&key, NULL));
+    channel = qt_channel_new(0);
+    for (int hold = 0; hold < HOLDS; hold++) {
+        qt_thread_t thread = asleep(spawn(be_given_a_secret, WORD(hold)));
+        OK(qt_thread_stop(thread));
+        qt_event_set(&gate);
+        if (hold < JOINED)
+            join(spawn(make_secret, WORD(hold)));
+        while (qt_threads_stats().idle < qt_threads_stats().workers)
+            nap();
+        found[0] = 0;
+        OK(qt_world_stop(QT_FOREVER) || qt_world_each_stack(search_words, WORD(hold)));
+        OK(qt_world_resume() || qt_thread_resume(thread));
+        CHECK(found[0] == 1 && join(thread) == (intptr_t)SECRET(hold, 0));
+        qt_event_clear(&gate);
+    }
+    qt_channel_free(channel);
+}
+
 MAIN(TEST(all_freeze_under_nested_and_competing_stops, 0),
      TEST(a_reader_neither_delays_a_stop_nor_escapes_it, 0),
      TEST(a_stop_that_times_out_leaves_the_world_running, 0),
      TEST(new_threads_wait_and_the_pool_does_not_grow, 0),
      TEST(every_live_value_is_in_what_is_listed, 0),
      TEST(a_cancellation_shows_in_a_region_and_ends_the_next_wait, 0),
-     TEST(misuse_is_an_error_or_is_made_good, 2))
+     TEST(misuse_is_an_error_or_is_made_good, 2),
+     TEST(a_worker_that_only_switches_is_stopped_too, 0),
+     TEST(what_the_library_holds_for_a_thread_is_listed, 0))

@@ -2,9 +2,8 @@
  * own, so these run natively. */
 #include "threads/common.h"
 
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
+#include "seccomp.h"
+
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -126,16 +125,8 @@ static void spawn_and_join_many(int count)
 /* The filter is on this worker alone, and kills the process at any call but exit_group. */
 static void steady_spawn_and_exit_make_no_system_call(void)
 {
-    struct sock_filter only_exit[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_exit_group, 1, 0),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-    };
     spawn_and_join_many(10);
-    OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    OK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
-             &(struct sock_fprog){COUNT_OF(only_exit), only_exit}));
+    filter_call(SYS_exit_group, SECCOMP_RET_ALLOW, SECCOMP_RET_KILL_PROCESS, 0);
     spawn_and_join_many(100000);
     _exit(0);
 }
