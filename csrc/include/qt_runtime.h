@@ -71,7 +71,7 @@ int qt_world_leave_region(void);
 typedef struct qt_world_stack {
     qt_thread_t thread;
     const void *low, *high; /* the live range; empty before the start and after the end */
-    void *const *words;     /* its registers, its argument or result, and a message in transit */
+    void *const *words;     /* registers, argument or result, data, and a message in transit */
     size_t word_count;
 } qt_world_stack_t;
 

@@ -35,9 +35,9 @@ typedef uint64_t qt_signal_set_t;
 #define QT_SIGNAL_BIT(number) ((qt_signal_set_t)1 << ((number)-1))
 #define QT_SIGNAL_ALL UINT64_MAX
 
-/* Runs as the thread that takes the signal, at its next safepoint, yield or wait, or during the
- * wait that it is in. It may call anything but qt_thread_exit, and no other handler interrupts it.
- */
+/* Runs in the thread that takes the signal, at its next safepoint, yield or wait; a wait that it is
+ * in begins again afterwards. It may call anything but qt_thread_exit, and no other handler
+ * interrupts it. */
 typedef void(qt_signal_handler_t)(int number);
 
 /* Takes the signal over from sigaction; null gives it back. EINVAL for one that cannot be caught,

@@ -119,7 +119,8 @@ int qt_threads_run(qt_thread_function_t *function, void *argument, void **result
 /* Writes a line for each thread: its state, and what it waits on. */
 void qt_threads_dump(FILE *file);
 
-/* How many workers should run at once. 0 is the default: the CPUs that the process may use. */
+/* How many workers should run at once. 0 is the default: the CPUs that the process may use, within
+ * the quota of its control groups. */
 int qt_threads_set_concurrency(unsigned workers);
 
 /* How long a worker stays without work before it ends. The default is two seconds. */
