@@ -19,8 +19,13 @@ static void pin(qt_record_t *self, bool pinned)
         return;
     atomic_fetch_or(&self->task.requests, QT_ENROLLED);
     qt_set_manner(&self->task, QT_PINNED, pinned);
-    if (self->task.kind == QT_TASK_POOLED)
-        self->task.block = pinned ? qt_block_plain_ : qt_worker_block_;
+    if (self->task.kind != QT_TASK_POOLED)
+        return;
+    self->task.block = pinned ? qt_block_plain_ : qt_worker_block_;
+    if (pinned && QT_PEEK(self->worker->attention) & QT_ATTEND_PREEMPT) { /* another must do */
+        qt_preempt_dismiss_(self->worker);
+        qt_preempt_review_();
+    }
 }
 
 static void go_outside(qt_local_t *local, const void *sp)

@@ -14,6 +14,7 @@
 #include <unistd.h>
 
 #define IDLE_TIME QT_SECOND
+#define PATROL_PER_WORD (2 * QT_MILLISECOND) /* sleeping again on many words takes a while */
 
 /* From futex_waitv(2). The call has one number on all our CPUs. */
 enum { WAITV = 449, WAITV_MAX = 128, SIZE_U32 = 2, PRIVATE = 128 };
@@ -71,7 +72,7 @@ static void *watcher_main(void *argument)
     qt_guest_settle_("qt-watcher", false);
     for (qt_time_t patrolled = qt_time_now(), period = IDLE_TIME;;) {
         waitv_t futexes[WAITV_MAX];
-        unsigned count = 0;
+        unsigned count = 0, hasty = 0;
         qt_claims_t claims = {0};
         qt_time_t now = qt_time_now();
         bool patrol = now - patrolled >= period;
@@ -88,8 +89,11 @@ static void *watcher_main(void *argument)
             } else if (!qt_list_empty(&word->waiters)) {
                 futexes[count++] = (waitv_t){word->seen, (uintptr_t)word->address, SIZE_U32, 0};
                 period = qt_earlier(period, word->kind->patrol);
+                hasty += word->kind->patrol < IDLE_TIME;
             }
         }
+        if (period < hasty * PATROL_PER_WORD)
+            period = hasty * PATROL_PER_WORD;
         uint32_t news = QT_PEEK(self->news);
         bool singly = most_words == 1;
         qt_waitq_unlock(&watchers);

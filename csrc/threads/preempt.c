@@ -29,6 +29,13 @@ void qt_preempt_dismiss_(qt_worker_t *worker)
         qt_count_pending(-1);
 }
 
+/* The worker's running thread, unless asking that to switch would be in vain. */
+static qt_task_t *movable(qt_worker_t *worker)
+{
+    qt_record_t *thread = atomic_load(&worker->running);
+    return thread && !(QT_PEEK(thread->task.manner) & QT_PINNED) ? &thread->task : NULL;
+}
+
 static bool is_outranked(int level)
 {
     return QT_PEEK(qt_preempts_by_priority_) &&
@@ -44,10 +51,8 @@ void qt_preempt_review_(void)
     qt_worker_t *victim = NULL;
     int lowest = QT_LEVELS;
     for (unsigned i = 0; i < atomic_load(&qt_pool_.slots); i++) {
-        qt_record_t *thread = atomic_load(&qt_workers_[i]->running);
-        if (!thread || QT_PEEK(thread->task.manner) & QT_PINNED)
-            continue;
-        int level = qt_level_of(&thread->task);
+        qt_task_t *task = movable(qt_workers_[i]);
+        int level = task ? qt_level_of(task) : QT_LEVELS;
         if (level < lowest) {
             lowest = level;
             victim = qt_workers_[i];
@@ -96,7 +101,7 @@ qt_time_t qt_preempt_time_slices_(void)
         if (turns != worker->slice_turns) {
             worker->slice_turns = turns;
             worker->slice_start = now;
-        } else if (rivals && atomic_load(&worker->running) && now - worker->slice_start >= slice) {
+        } else if (rivals && movable(worker) && now - worker->slice_start >= slice) {
             ask(worker, REQUESTS);
         }
     }

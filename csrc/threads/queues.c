@@ -33,18 +33,28 @@ static void enqueue(qt_worker_t *worker, qt_task_t *task, bool in_front)
         share(task, in_front);
 }
 
+/* For a thread that may have been raised while it was in the inbox, where it has no rank. */
+static void sort_inbox(qt_worker_t *worker)
+{
+    for (qt_node_t *node = qt_inbox_take_oldest_first(&qt_pool_.inbox), *next; node; node = next) {
+        next = node->next;
+        qt_pool_queue_(worker, qt_task_of(node), false);
+    }
+}
+
 void qt_pool_queue_(qt_worker_t *worker, qt_task_t *task, bool in_front)
 {
     if (worker) {
         enqueue(worker, task, in_front);
+    } else if (!qt_is_plain(task)) {
+        share(task, in_front);
     } else {
-        if (qt_is_plain(task))
-            qt_inbox_post(&qt_pool_.inbox, &task->node);
-        else
-            share(task, in_front);
-        if (atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
-            qt_futex_wake_(&qt_pool_.dozing);
+        qt_inbox_post(&qt_pool_.inbox, &task->node);
+        if (!qt_is_plain(task))
+            sort_inbox(NULL);
     }
+    if (!worker && atomic_load(&qt_pool_.dozing) && atomic_exchange(&qt_pool_.dozing, 0))
+        qt_futex_wake_(&qt_pool_.dozing);
     qt_pool_announce();
 }
 
@@ -69,15 +79,10 @@ void qt_pool_requeue_(qt_worker_t *worker, qt_task_t *task, bool in_front)
         found = qt_runq_remove(&qt_pool_.ranked, task) || qt_runq_remove(&qt_pool_.helped, task);
         unlock_shared();
     }
-    if (found) {
+    if (found)
         qt_pool_queue_(worker, task, in_front);
-    } else if (qt_task_state_(task) == QT_THREAD_RUNNABLE) { /* it may be in the inbox */
-        for (qt_node_t *node = qt_inbox_take_oldest_first(&qt_pool_.inbox), *next; node;
-             node = next) {
-            next = node->next;
-            qt_pool_queue_(worker, qt_task_of(node), false);
-        }
-    }
+    else if (qt_task_state_(task) == QT_THREAD_RUNNABLE)
+        sort_inbox(worker);
 }
 
 int qt_pool_mail_(qt_record_t *thread)

@@ -9,7 +9,9 @@ static void run_handler(qt_task_t *task, int number)
     Thread *self = thread_of(task);
     PyObject *awaited = self->awaited, *in_flight = interp_take_error();
     bool retaking = self->retaking;
+    qt_time_t deadline = self->deadline;
     self->retaking = false;
+    self->deadline = QT_FOREVER;
     PyObject *module = PyImport_ImportModule("qt.services._signals");
     PyObject *result =
         module ? PyObject_CallMethod(module, "run_handler", "iO", number, self) : NULL;
@@ -21,6 +23,7 @@ static void run_handler(qt_task_t *task, int number)
     Py_XDECREF(module);
     self->awaited = awaited;
     self->retaking = retaking;
+    self->deadline = deadline;
     if (in_flight)
         interp_put_error(in_flight);
 }

@@ -100,12 +100,6 @@ static void a_thread_that_its_joiner_starts_is_like_any_other(void)
     qt_thread_t next = spawn(identity, WORD(6)); /* in the same record */
     CHECK(qt_thread_join(thread, NULL, QT_FOREVER) == ESRCH && join(next) == 6);
 
-    thread = spawn(cancel_joiner, WORD(7));
-    CHECK(qt_thread_join(thread, NULL, QT_FOREVER) == ECANCELED);
-    OK(qt_sema_post(&sema, 1));
-    nap(); /* a wait that the thread's end must leave alone */
-    CHECK(join(thread) == 7);
-
     thread = spawn_with(identity, NULL, 0, QT_THREAD_DETACHED);
     CHECK(qt_thread_join(thread, NULL, QT_FOREVER) == EINVAL);
     qt_thread_yield();
@@ -116,6 +110,12 @@ static void a_thread_that_its_joiner_starts_is_like_any_other(void)
     leave_mark(WORD('j'));
     join(b), join(c);
     CHECK(strcmp(trail, "abcj") == 0);
+
+    thread = spawn(cancel_joiner, WORD(7));
+    CHECK(qt_thread_join(thread, NULL, QT_FOREVER) == ECANCELED);
+    OK(qt_sema_post(&sema, 1));
+    nap(); /* a wait that the thread's end must leave alone */
+    CHECK(join(thread) == 7);
 }
 
 static void an_os_thread_sleeps_for_as_long_as_it_asks(void)
