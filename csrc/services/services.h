@@ -10,7 +10,7 @@
 #include "qt_pshared.h"
 #include "qt_signals.h"
 
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #pragma GCC visibility push(hidden)
 
@@ -33,13 +33,26 @@ void *qt_zeroed_(size_t size);
 typedef struct {
     void (*run)(qt_task_t *self, int number); /* calls the handler */
     _Atomic qt_signal_set_t pending;          /* for the process */
-    qt_link_t listeners;                      /* tasks that have unmasked any */
+    qt_link_t listeners;                      /* of qt_listener_t */
 } qt_signal_family_t;
 
 extern qt_signal_family_t qt_runtime_signals_;
 
-/* For the caller. Handles what is then pending and unmasked. */
-void qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask);
+typedef struct qt_listener {
+    qt_task_t *task;
+    _Atomic qt_signal_set_t unmasked;
+    qt_link_t link; /* in its family's list, unless that is from before a fork */
+    uint32_t epoch;
+} qt_listener_t;
+
+/* For the task itself, or with the lock of signals.c. */
+static inline qt_signal_set_t qt_unmasked(qt_task_t *task)
+{
+    return task->listener ? atomic_load(&task->listener->unmasked) : 0;
+}
+
+/* For the caller. Handles what is then pending and unmasked. ENOMEM or 0. */
+int qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask);
 
 /* Make a signal pending for one task, or for any of the runtime's. */
 void qt_signals_send_(qt_task_t *task, int number);

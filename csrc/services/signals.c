@@ -10,6 +10,7 @@
 #include "services/services.h"
 
 #include <signal.h>
+#include <stdlib.h>
 
 #define PATIENCE (2 * QT_MILLISECOND)
 
@@ -73,11 +74,10 @@ static qt_task_t *choose(qt_signal_family_t *family, qt_signal_set_t signal)
     int best = -1;
     for (qt_link_t *link = family->listeners.next; link != &family->listeners && best < 2;
          link = link->next) {
-        qt_task_t *task = QT_CONTAINER(link, qt_task_t, listener);
-        int rank =
-            atomic_load(&task->unmasked) & signal && !(atomic_load(&task->requests) & QT_SIGNALLED)
-                ? promptness(task)
-                : -1;
+        qt_task_t *task = QT_CONTAINER(link, qt_listener_t, link)->task;
+        int rank = qt_unmasked(task) & signal && !(atomic_load(&task->requests) & QT_SIGNALLED)
+                       ? promptness(task)
+                       : -1;
         if (rank > best) {
             best = rank;
             chosen = task;
@@ -123,7 +123,7 @@ void qt_signals_raise_(int number)
 static void send(qt_task_t *task, int number)
 {
     atomic_fetch_or(&task->pending, QT_SIGNAL_BIT(number));
-    if (atomic_load(&task->unmasked) & QT_SIGNAL_BIT(number))
+    if (qt_unmasked(task) & QT_SIGNAL_BIT(number))
         alert(task);
 }
 
@@ -172,7 +172,7 @@ void qt_signals_deliver_(qt_task_t *self)
     qt_set_manner(self, QT_HANDLING, true);
     for (;;) {
         clear_alert(self);
-        qt_signal_set_t unmasked = atomic_load(&self->unmasked);
+        qt_signal_set_t unmasked = qt_unmasked(self);
         int number = take(&self->pending, unmasked);
         if (!number && !(number = take(&family->pending, unmasked)))
             break;
@@ -192,11 +192,13 @@ static void review_expectations(void)
             atomic_load(&handled) || !qt_list_empty(&qt_runtime_signals_.listeners));
 }
 
-static void enroll(qt_task_t *self)
+static void enroll(qt_task_t *self, qt_listener_t *listener)
 {
     qt_spin_lock(&lock);
-    self->listens_in = qt_epoch_;
-    qt_list_push_back(&family_of(self)->listeners, &self->listener);
+    self->listener = listener;
+    listener->task = self;
+    listener->epoch = qt_epoch_;
+    qt_list_push_back(&family_of(self)->listeners, &listener->link);
     atomic_fetch_or(&self->requests, QT_ENROLLED);
     review_expectations();
     qt_spin_unlock(&lock);
@@ -204,29 +206,35 @@ static void enroll(qt_task_t *self)
 
 void qt_signals_end_(qt_task_t *task)
 {
-    if (task->listens_in != qt_epoch_)
+    qt_listener_t *listener = task->listener;
+    if (!listener)
         return;
     qt_spin_lock(&lock);
-    qt_list_remove(&task->listener);
-    task->listens_in = 0;
-    atomic_store(&task->unmasked, 0);
+    if (listener->epoch == qt_epoch_)
+        qt_list_remove(&listener->link);
+    task->listener = NULL;
     clear_alert(task);
     review_expectations();
     qt_spin_unlock(&lock);
+    free(listener);
 }
 
 /* Whoever makes a signal pending looks at the masks afterwards; this does the reverse. */
-void qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask)
+int qt_signals_change_mask_(qt_task_t *self, qt_signal_set_t mask, qt_signal_set_t unmask)
 {
-    bool first = unmask && self->listens_in != qt_epoch_;
+    qt_listener_t *listener = self->listener;
+    bool first = !listener;
     if (QT_UNLIKELY(first)) {
+        if (!unmask || !(listener = qt_zeroed_(sizeof *listener)))
+            return unmask ? ENOMEM : 0;
         qt_services_start_();
-        enroll(self);
+        enroll(self, listener);
     }
-    qt_signal_set_t new = (QT_PEEK(self->unmasked) & ~mask) | unmask;
-    atomic_store(&self->unmasked, new);
+    qt_signal_set_t new = (QT_PEEK(listener->unmasked) & ~mask) | unmask;
+    atomic_store(&listener->unmasked, new);
     if (first || (atomic_load(&self->pending) | atomic_load(&family_of(self)->pending)) & new)
         qt_signals_deliver_(self);
+    return 0;
 }
 
 static int change_mask(qt_signal_set_t mask, qt_signal_set_t unmask, qt_signal_set_t *before)
@@ -235,9 +243,8 @@ static int change_mask(qt_signal_set_t mask, qt_signal_set_t unmask, qt_signal_s
     if (!self)
         return EPERM;
     if (before)
-        *before = ~QT_PEEK(self->task.unmasked);
-    qt_signals_change_mask_(&self->task, mask, unmask);
-    return 0;
+        *before = ~qt_unmasked(&self->task);
+    return qt_signals_change_mask_(&self->task, mask, unmask);
 }
 
 int qt_signal_mask(qt_signal_set_t signals, qt_signal_set_t *before)
@@ -384,8 +391,8 @@ void qt_signals_carry_on_(qt_task_t *self)
 {
     QT_POKE(self->pending, 0);
     atomic_fetch_and(&self->requests, ~(uint32_t)(QT_SIGNALLED | QT_URGENT));
-    if (self->listens_in && self->listens_in != qt_epoch_) {
-        enroll(self);
+    if (self->listener && self->listener->epoch != qt_epoch_) {
+        enroll(self, self->listener);
         set_alert(self);
     }
 }

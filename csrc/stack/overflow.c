@@ -29,15 +29,19 @@ static atomic_bool have_keys;
 static size_t signal_frame; /* the most that the kernel pushes */
 
 /* The handler, the keys' destructors and the scheduler's OS threads all outlive a dlclose, so the
- * shared object that has them must too. In a static program these two are null. */
+ * shared object that has them must too. To name dlopen would make each static link warn. */
 #pragma weak dladdr
-#pragma weak dlopen
+#pragma weak dlsym
 __attribute__((constructor)) static void stay_loaded(void)
 {
     Dl_info own, program;
-    if (dladdr && dlopen && dladdr(&key, &own) && dladdr((void *)getauxval(AT_PHDR), &program) &&
-        own.dli_fbase != program.dli_fbase)
-        dlopen(own.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+    if (!dladdr || !dlsym || !dladdr(&key, &own) || !dladdr((void *)getauxval(AT_PHDR), &program) ||
+        own.dli_fbase == program.dli_fbase)
+        return;
+    void *(*reopen)(const char *, int) =
+        (void *(*)(const char *, int))dlsym(RTLD_DEFAULT, "dlopen");
+    if (reopen)
+        reopen(own.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
 }
 
 /* The report. */

@@ -2,7 +2,7 @@
  * timers and descriptors of everything but hosts, and adds a worker when all are stuck in the
  * kernel. Linux has no signal for that, so it looks at each tick while any worker is awake. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #include <time.h>
 

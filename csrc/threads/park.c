@@ -1,6 +1,6 @@
 /* Waking, cancelling and stopping a task of any kind, and how an OS thread blocks. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #include <sys/syscall.h>
 #include <unistd.h>

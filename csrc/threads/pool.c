@@ -4,7 +4,7 @@
  * a duty: after it stops counting as one, it looks at every queue once more, under that queue's
  * lock. Either it sees the thread, or the other side sees that nobody is searching. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -4,7 +4,7 @@
  * is ever asked. When it has switched it looks whether another should be, and so on. The monitor
  * times slices, and makes up for any request that a race has lost. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #define REQUESTS (QT_ATTEND_PREEMPT | QT_ATTEND_SLICE)
 #define SHORTEST_PERIOD (50 * QT_MICROSECOND)

@@ -8,7 +8,7 @@
  * Whether a thread is plain is decided under the lock of the queue that it is to join. Whoever
  * raises a thread then takes each of those locks in turn, and so cannot miss it. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 /* Joining a queue. */
 

@@ -29,7 +29,7 @@ static inline int qt_top_level(uint64_t occupied)
     return occupied ? 63 - __builtin_clzll(occupied) : -1;
 }
 
-static inline void qt_runq_insert(qt_runq_t *queue, qt_task_t *task, int level, bool in_front)
+QT_INLINE void qt_runq_insert(qt_runq_t *queue, qt_task_t *task, int level, bool in_front)
 {
     qt_node_t *node = &task->node, *first = queue->levels[level].first;
     node->next = in_front ? first : NULL;
@@ -45,12 +45,12 @@ static inline void qt_runq_insert(qt_runq_t *queue, qt_task_t *task, int level, 
     QT_POKE(queue->length, QT_PEEK(queue->length) + 1);
 }
 
-static inline void qt_runq_push(qt_runq_t *queue, qt_task_t *task)
+QT_INLINE void qt_runq_push(qt_runq_t *queue, qt_task_t *task)
 {
     qt_runq_insert(queue, task, qt_level_of(task), false);
 }
 
-static inline qt_task_t *qt_runq_pop_at(qt_runq_t *queue, int level)
+QT_INLINE qt_task_t *qt_runq_pop_at(qt_runq_t *queue, int level)
 {
     qt_task_t *task = qt_task_of(queue->levels[level].first);
     if (!(queue->levels[level].first = task->node.next))
@@ -60,7 +60,7 @@ static inline qt_task_t *qt_runq_pop_at(qt_runq_t *queue, int level)
     return task;
 }
 
-static inline qt_task_t *qt_runq_pop(qt_runq_t *queue)
+QT_INLINE qt_task_t *qt_runq_pop(qt_runq_t *queue)
 {
     return queue->occupied ? qt_runq_pop_at(queue, qt_top_level(queue->occupied)) : NULL;
 }

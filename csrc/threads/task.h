@@ -62,6 +62,7 @@ enum {
     QT_ENROLLED = 1 << 9,  /* a service has something to undo when it ends */
     QT_DIVERTED = QT_IN_ENGINE | QT_SIGNALLED,
     QT_SERVED = QT_IN_ENGINE | QT_ENROLLED,
+    QT_HARMLESS = QT_CANCELLED | QT_ENROLLED, /* they stay set, but no switch need heed them */
 };
 
 typedef enum { QT_TASK_POOLED, QT_TASK_OS, QT_TASK_HOSTED } qt_task_kind_t;
@@ -121,9 +122,8 @@ struct qt_task {
     struct qt_member *member;     /* for QT_IN_ENGINE */
 
     /* See services/signals.c. */
-    _Atomic uint64_t unmasked, pending;
-    qt_link_t listener;
-    uint32_t listens_in; /* the epoch in which `listener` was linked, or 0 */
+    _Atomic uint64_t pending;
+    struct qt_listener *listener; /* null unless it has unmasked any */
 };
 
 static inline qt_task_t *qt_task_of(qt_node_t *node)
@@ -311,7 +311,8 @@ static inline void qt_delist(qt_waiter_t *waiter)
             qt_waiter_of(next)->leads = waiter->leads;
             qt_list_push_front(&waiter->leaders, &qt_waiter_of(next)->leaders);
         }
-        qt_list_remove(&waiter->leaders);
+        if (QT_UNLIKELY(!qt_list_empty(&waiter->leaders)))
+            qt_list_remove(&waiter->leaders);
         waiter->leads = NULL;
     }
     qt_list_remove(&waiter->link);

@@ -3,7 +3,7 @@
  * A handle is the index of a record and the number of times that the record has been used. Free
  * records stay with the OS thread that released them, and a surplus goes to whoever runs out. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 #include "lockfree/links.h"
 #include "stack/overflow.h"
@@ -360,8 +360,8 @@ int qt_thread_join(qt_thread_t handle, void **result, qt_time_t deadline)
     qt_local_t *local = qt_local_();
     qt_task_t *self = local->task ? local->task : qt_self_();
     qt_record_t *thread = record_at(handle);
-    if (!local->worker || !thread || QT_PEEK(thread->task.queue) != &local->worker->queue ||
-        deadline != QT_FOREVER || self->kind != QT_TASK_POOLED)
+    if (!thread || !QT_PEEK(thread->task.queue) || deadline != QT_FOREVER ||
+        self->kind != QT_TASK_POOLED)
         return join(local, self, handle, result, 0, deadline);
     if (!qt_worker_start_and_join_(qt_record_of(self), thread, handle))
         return qt_thread_join_(self, handle, result, 0, deadline);

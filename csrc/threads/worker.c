@@ -2,7 +2,7 @@
  * the worker's own stack only if there is none. What must wait until it has left its stack is done
  * by a helper, on the successor's. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 extern qt_cxx_exceptions_t *__cxa_get_globals(void) __attribute__((weak, visibility("default")));
 qt_cxx_exceptions_t *(*qt_cxx_exceptions_)(void) = __cxa_get_globals;
@@ -149,7 +149,7 @@ static void *after_call(qt_t *old, void *record, void *worker)
     thread->sp = old;
     qt_arm(&thread->task, QT_LEFT, "join thread",
            &QT_PEEK(((qt_worker_t *)worker)->running)->joiners);
-    if (QT_UNLIKELY(atomic_load(&thread->task.requests)))
+    if (QT_UNLIKELY(atomic_load(&thread->task.requests) & (QT_CANCEL | QT_SIGNALLED)))
         qt_interrupt_(&thread->task);
     return NULL;
 }
@@ -211,8 +211,8 @@ void qt_worker_block_(qt_task_t *task, qt_time_t deadline)
 bool qt_worker_start_and_join_(qt_record_t *self, qt_record_t *thread, qt_thread_t handle)
 {
     qt_worker_t *worker = self->worker;
-    if (!qt_worker_is_calm(worker) || QT_PEEK(self->task.requests) || QT_PEEK(self->task.manner) ||
-        !worker->spare_count)
+    if (!qt_worker_is_calm(worker) || qt_has(&self->task, ~(uint32_t)QT_HARMLESS) ||
+        QT_PEEK(self->task.manner) || !worker->spare_count)
         return false;
     qt_spin_lock(&worker->lock);
     bool is_next = worker->queue.levels[QT_PLAIN_LEVEL].first == &thread->task.node &&
@@ -290,8 +290,9 @@ QT_INLINE qt_record_t *wake_joiners(qt_worker_t *worker, const qt_claims_t *join
 {
     qt_task_t *task = joiners->first ? qt_task_of(joiners->first) : NULL;
     if (task && !task->node.next && task->kind == QT_TASK_POOLED && !QT_PEEK(task->manner) &&
-        !QT_PEEK(task->requests) && QT_PEEK(task->priority) >= 0 && qt_worker_is_calm(worker) &&
-        !QT_PEEK(worker->queue.length) && atomic_load(&task->park) & QT_LEFT) {
+        !qt_has(task, ~(uint32_t)QT_HARMLESS) && QT_PEEK(task->priority) >= 0 &&
+        qt_worker_is_calm(worker) && !QT_PEEK(worker->queue.length) &&
+        atomic_load(&task->park) & QT_LEFT) {
         task->outcome = 0;
         QT_POKE(task->park, 0);
         COUNT(worker->turns);

@@ -4,7 +4,7 @@
  * lock is held, none can wake another and then fall asleep itself, and one pass over them is
  * enough. */
 #define _GNU_SOURCE
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 _Atomic bool qt_expects_signals_;
 

@@ -5,6 +5,7 @@ on the C library treats them as it does those of C threads.
 """
 
 import errno
+import functools
 import operator
 import os
 import signal
@@ -39,9 +40,13 @@ def _checked(signum: int) -> int:
 
 
 def _bits(signals: tuple[int, ...]) -> int:
-    return sum({1 << _checked(signum) - 1 for signum in signals})
+    bits = 0
+    for signum in signals:
+        bits |= 1 << (_checked(signum) - 1)
+    return bits
 
 
+@functools.lru_cache
 def _numbers(bits: int) -> frozenset[int]:
     return frozenset(n + 1 for n in range(bits.bit_length()) if bits >> n & 1)
 
@@ -76,8 +81,8 @@ def mask_signals(*signals: int) -> frozenset[int]:
 def unmask_signals(*signals: int) -> frozenset[int]:
     """Unmask them, handle any that are pending, and return those of them that were masked."""
     bits = _bits(signals)
-    if not hasattr(_own, "listening"):
-        _own.listening = _services.listen_for_signals()  # until the thread ends, and its data goes
+    if listening := _services.listen_for_signals():
+        _own.listening = listening  # until the thread ends, and its data goes
     return _numbers(~_services.change_mask(0, bits) & bits)
 
 

@@ -45,10 +45,13 @@ static void stop_listening(PyObject *capsule)
     Py_DECREF(thread);
 }
 
-/* Returns an object that the caller must keep for as long as it has any signal unmasked. */
+/* Returns None, or an object that the caller must keep for as long as it has any signal unmasked.
+ */
 static PyObject *listen_for_signals(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
     Thread *self = thread_with_mask();
+    if (self && self->task.listener)
+        Py_RETURN_NONE;
     PyObject *capsule = self ? PyCapsule_New(self, NULL, stop_listening) : NULL;
     if (capsule)
         Py_INCREF(self);
@@ -69,9 +72,10 @@ static PyObject *change_mask(PyObject *Py_UNUSED(module), PyObject *args)
     Thread *self = PyArg_ParseTuple(args, "KK", &mask, &unmask) ? thread_with_mask() : NULL;
     if (!self)
         return NULL;
-    qt_signal_set_t before = QT_PEEK(self->task.unmasked);
+    qt_signal_set_t before = qt_unmasked(&self->task);
     bool was_interrupted = self->interrupts;
-    qt_signals_change_mask_(&self->task, mask, unmask);
+    if (qt_signals_change_mask_(&self->task, mask, unmask))
+        return PyErr_NoMemory();
     return check_handlers(self, was_interrupted) < 0 ? NULL : PyLong_FromUnsignedLongLong(before);
 }
 

@@ -2,7 +2,7 @@
 #include "threads/common.h"
 
 #include "qt_runtime.h"
-#include "threads/scheduler.h"
+#include "threads/queues.h"
 
 static _Atomic bool over;
 static _Atomic long safepoints[4];
