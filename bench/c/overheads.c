@@ -1,65 +1,16 @@
 /* What other work costs beside a plain yield, on one worker: spawning, and services that the
  * yielding threads do not use. */
 #define _GNU_SOURCE
+#define N 5000
+#include "basics.h"
 #include "bench.h"
 #include "qt_runtime.h"
 
-enum { N = 5000, BATCH = 100, LOCKS = 1000, ROUNDS = 100 };
-
-static qt_thread_t spawn(qt_thread_function_t *function, void *argument)
-{
-    qt_thread_t thread;
-    qt_thread_spawn(&thread, function, argument, NULL);
-    return thread;
-}
-
-static void join(qt_thread_t thread)
-{
-    qt_thread_join(thread, NULL, QT_FOREVER);
-}
-
-static void *yield_often(void *unused)
-{
-    for (int i = 0; i < N; i++)
-        qt_thread_yield();
-    return unused;
-}
+enum { LOCKS = 1000, ROUNDS = 100 };
 
 static long yield_twice(void)
 {
-    qt_thread_t other = spawn(yield_often, NULL);
-    yield_often(NULL);
-    join(other);
-    return N;
-}
-
-static long yield(void)
-{
-    return 2 * yield_twice();
-}
-
-static void *nothing(void *unused)
-{
-    return unused;
-}
-
-static long spawn_singly(void)
-{
-    for (int i = 0; i < N; i++)
-        join(spawn(nothing, NULL));
-    return N;
-}
-
-static long spawn_in_batches(void)
-{
-    qt_thread_t threads[BATCH];
-    for (int batch = 0; batch < N / BATCH; batch++) {
-        for (int i = 0; i < BATCH; i++)
-            threads[i] = spawn(nothing, NULL);
-        for (int i = 0; i < BATCH; i++)
-            join(threads[i]);
-    }
-    return N;
+    return yield() / 2;
 }
 
 static qt_event_t event;
