@@ -141,6 +141,10 @@ static void check(qt_proposal_t *self, const qt_entry_t *entry, const qt_entry_t
  * its value as of then. */
 static void catch_up(qt_proposal_t *self, qt_entry_t *fresh)
 {
+    if (fresh)
+        fresh->seen = fresh->value = get(fresh->slot);
+    if (atomic_load(&begun) == self->version)
+        return;
     for (unsigned tries = 0; self->count && !self->error; qt_back_off_(tries++)) {
         uint64_t now = atomic_load(&done), first = self->version, at;
         if (fresh)
@@ -181,6 +185,7 @@ void qt_proposal_clear(qt_proposal_t *self)
     while (self->count)
         *place_of(self, self->entries[--self->count].slot) = 0;
     self->error = 0;
+    self->version = atomic_load(&done);
 }
 
 int qt_proposal_read(qt_proposal_t *self, const uintptr_t *slot, uintptr_t *value)
