@@ -1,5 +1,6 @@
 """The echo servers of test_threads.py. Each prints its port, and serves until it is killed."""
 
+import asyncio
 import socket
 import sys
 
@@ -27,10 +28,14 @@ def serve_gevent(listener):
     gevent.server.StreamServer(gevent.socket.socket(fileno=listener.detach()), echo).serve_forever()
 
 
-def serve_asyncio(listener):
-    """With a buffered protocol, the fastest of its interfaces."""
-    import asyncio
+def serve_uvloop(listener):
+    import uvloop
 
+    serve_asyncio(listener, uvloop.run)
+
+
+def serve_asyncio(listener, run=asyncio.run):
+    """With a buffered protocol, the fastest of its interfaces."""
     buffer = memoryview(bytearray(4096))
 
     class Echo(asyncio.BufferedProtocol):
@@ -47,7 +52,7 @@ def serve_asyncio(listener):
         server = await asyncio.get_running_loop().create_server(Echo, sock=listener, backlog=128)
         await server.serve_forever()
 
-    asyncio.run(main())
+    run(main())
 
 
 if __name__ == "__main__":

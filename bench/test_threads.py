@@ -1,4 +1,4 @@
-"""qt.threads against runloom, gevent and asyncio, and the C scheduler against Go.
+"""qt.threads against runloom, gevent, uvloop and asyncio, and the C scheduler against Go.
 
 runloom is there on CPython 3.13 and 3.14. It is called through its C module, its fastest way.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 import gevent
 import gevent.queue
 import pytest
+import uvloop
 
 from qt import threads
 from tests.toolchain import HOST, need
@@ -140,27 +141,36 @@ ROWS = {
 def test_python(measure, row):
     plain, asynchronous = ROWS[row]
     functions = {who: partial(api.run, partial(plain, api)) for who, api in PACKAGES.items()}
+    functions["uvloop"] = lambda: uvloop.run(asynchronous())
     functions["asyncio"] = lambda: asyncio.run(asynchronous())
     measure(row, functions, N, target=2 if "runloom" in functions else None, rounds=60)
 
 
 def test_echo(record):
     """The servers have one CPU, and the client, which is C, has another if there is one."""
+
+    def busy(server):
+        return int(Path(f"/proc/{server.pid}/schedstat").read_text().split()[0])
+
     client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
-    ports, best = {}, dict.fromkeys(["qt", "asyncio", "gevent"], 0.0)
+    servers, turns = {}, {who: [] for who in ["qt", "uvloop", "asyncio", "gevent"]}
     with contextlib.ExitStack() as stack:
-        for who in best:
+        for who in turns:
             command = [sys.executable, HERE / "echo_servers.py", who]
             server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
             stack.callback(server.kill)
             os.sched_setaffinity(server.pid, {min(cpus)})
-            ports[who] = int(server.stdout.readline())
+            servers[who] = server, int(server.stdout.readline())
         stack.callback(os.sched_setaffinity, 0, cpus)
         os.sched_setaffinity(0, {max(cpus)})
-        for who in [*best] * 40:
-            best[who] = max(best[who], float(HOST.check(client, ports[who])))
-    for who, rate in best.items():
-        record("Python echo, 100 connections", who, rate, "req/s", target=1)
+        for who, (server, port) in [*servers.items()] * 30:
+            before = busy(server)
+            rate, requests = map(float, HOST.check(client, port).split())
+            turns[who].append((rate, (busy(server) - before) / requests))
+    for who, figures in turns.items():
+        rates, costs = zip(*figures, strict=True)
+        record("Python echo, the server's CPU time for a request", who, min(costs), target=1.2)
+        record("Python echo, the client's rate", who, max(rates), "req/s")
 
 
 def test_c_against_go(record, tmp_path):

@@ -40,7 +40,7 @@ def _facts() -> dict[str, str]:
         "guard mode": _GUARDS[lib.qt_stack_guard_mode()],
         "stack size": _size(lib.qt_stack_default_size()),
         "stack size range": f"{_size(lib.QT_STACK_MIN)} to {_size(lib.QT_STACK_MAX)}",
-        "pooled stacks": f"at most {lib.qt_stack_stats().pool_limit}",
+        "pooled stacks": f"{lib.qt_stack_stats().pool_limit}, and more for a crowd that comes back",
         "address space": "unlimited" if unlimited else _size(address_space),
         "vm.max_map_count": _sysctl("vm.max_map_count"),
         "vm.overcommit_memory": _sysctl("vm.overcommit_memory"),

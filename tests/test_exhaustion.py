@@ -128,7 +128,12 @@ SCENARIOS = {
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_binding_survives_each_failure(name):
-    assert check_scenario(SCENARIOS[name]) > 5
+    """CPython loses an exception if it cannot allocate a frame object for it, as it leaves a frame.
+
+    That is a SystemError, and only the aio scenario has an exception leave several frames.
+    """
+    errors = "(MemoryError, SystemError)" if name == "aio" else "MemoryError"
+    assert check_scenario(SCENARIOS[name], errors=errors) > 5
 
 
 RUNS = {
@@ -189,7 +194,7 @@ def test_no_descriptor_is_needed():
 
 
 def test_everything_that_maps_is_refused_without_address_space_and_works_afterwards():
-    output = check_python("""
+    source = """
         import resource, qt.guard
         makers = [
             qt.Stack,
@@ -208,7 +213,8 @@ def test_everything_that_maps_is_refused_without_address_space_and_works_afterwa
                 except MemoryError as error:
                     print(*str(error).split()[:2])
         print(qt.lib.qt_stack_stats().in_use)
-    """)
+    """
+    output = check_python(source, env={"QUICKTHREADS_STACK_SIZE": "8M"})  # the default would shrink
     assert output == "no memory\n" * 4 + "made\n" * 4 + "0\n"
 
 

@@ -1,5 +1,5 @@
 /* Load for an echo server on the loopback port in argv[1]. Each connection keeps one small request
- * in flight. Prints the requests per second of the best interval. */
+ * in flight. Prints the requests per second of the best interval, and the number of requests. */
 #define _GNU_SOURCE
 #include "bench.h"
 
@@ -35,6 +35,6 @@ int main(int argc, char **argv)
     for (int i = 0; i < CONNECTIONS; i++) /* so that closing does not reset the connection */
         if (recv(sockets[i], message, SIZE, MSG_WAITALL) != SIZE)
             return 1;
-    printf("%f\n", best);
+    printf("%f %d\n", best, (INTERVALS * SWEEPS + 1) * CONNECTIONS);
     return 0;
 }

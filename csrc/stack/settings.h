@@ -7,7 +7,7 @@
 #include <stdbool.h>
 
 typedef struct qt_settings {
-    size_t stack_size; /* QUICKTHREADS_STACK_SIZE */
+    size_t stack_size; /* QUICKTHREADS_STACK_SIZE, or 0 */
     qt_guard_t guard;  /* QUICKTHREADS_GUARD: the best kind that may be used */
     bool check;        /* QUICKTHREADS_CHECK */
 } qt_settings_t;

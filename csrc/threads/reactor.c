@@ -27,6 +27,7 @@ typedef struct qt_watch {
     unsigned missed;         /* edges that came while nobody waited for them */
     uint32_t serial; /* of the registration: an event may be in hand when a new file takes over */
     bool registered; /* as far as we know */
+    bool irregular;  /* urgent data, an error or an end has come, at which a read stops short */
 } watch_t;
 
 static pthread_mutex_t reactors_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -171,6 +172,8 @@ static int control(qt_reactor_t *reactor, int operation, int fd, unsigned want)
         event.events |= EPOLLIN | EPOLLRDHUP;
     if (want & QT_FD_WRITE || !(want & UNOWNED))
         event.events |= EPOLLOUT;
+    if (!(want & UNOWNED))
+        event.events |= EPOLLPRI;
     return epoll_ctl(reactor->epoll, operation, fd, &event) < 0 ? errno : 0;
 }
 
@@ -192,7 +195,7 @@ static unsigned wake_waiters(watch_t *watch, unsigned events, int outcome)
 static void drop_watch(watch_t *watch)
 {
     wake_waiters(watch, BOTH, EBADF);
-    watch->registered = false;
+    watch->registered = watch->irregular = false;
     watch->owner = watch->missed = 0;
     watch->serial++;
 }
@@ -230,6 +233,8 @@ static int prepare(qt_reactor_t *reactor, int fd, unsigned want, uint64_t owner)
     if (error)
         return error;
     watch_t *watch = reactor->watches[fd];
+    if (want & QT_FD_PRESUMED_ && (watch->irregular || watch->owner != owner))
+        return -1;
     if (!owner || watch->owner != owner) {
         error = register_for(reactor, fd, want, owner);
         return error == EPERM ? -1 : error; /* a regular file is always ready */
@@ -269,6 +274,7 @@ static void deliver(qt_reactor_t *reactor, const struct epoll_event *event)
     unsigned ready = (event->events & ~(uint32_t)EPOLLOUT ? QT_FD_READ : 0) |
                      (event->events & (EPOLLOUT | EPOLLERR | EPOLLHUP) ? QT_FD_WRITE : 0);
     unsigned taken = wake_waiters(watch, ready, 0);
+    watch->irregular |= (event->events & ~(uint32_t)(EPOLLIN | EPOLLOUT)) != 0;
     if (watch->owner)
         watch->missed = (watch->missed | ready) & ~taken;
     else
@@ -355,7 +361,7 @@ static int wait_once(qt_task_t *self, int fd, unsigned events, uint64_t owner, q
     pthread_mutex_lock(&reactor->lock);
     if (!(outcome = prepare(reactor, fd, events | (owner ? 0 : UNOWNED), owner))) {
         self->waiter.task = self;
-        qt_enlist_at(&reactor->watches[fd]->waiters[events - 1], &self->waiter, 0);
+        qt_enlist_at(&reactor->watches[fd]->waiters[(events & BOTH) - 1], &self->waiter, 0);
         qt_arm(self, 0, events & QT_FD_READ ? "read from descriptor" : "write to descriptor",
                (void *)(intptr_t)fd);
         count_wait(reactor, fd, owner, 1);
@@ -379,7 +385,7 @@ int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_tim
 {
     if (fd < 0)
         return EBADF;
-    if (!events || events & ~BOTH)
+    if (!events || events & ~(BOTH | (owner ? QT_FD_PRESUMED_ : 0)))
         return EINVAL;
     int outcome = ETIMEDOUT;
     if (deadline > QT_NOWAIT)

@@ -53,6 +53,10 @@ void qt_reactor_wake_by_(qt_reactor_t *reactor, qt_time_t deadline);
  * spurious return, and call qt_fd_forget_ before it closes the descriptor. */
 int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline);
 
+/* For an owner to add to QT_FD_READ, if it has not been refused, but its last read of a TCP socket
+ * came short. The wait returns at once if that may not mean that the socket is empty. */
+#define QT_FD_PRESUMED_ 8u
+
 /* Wakes the descriptor's waiters with EBADF, in every reactor. False if it is a reactor's own. */
 bool qt_fd_forget_(int fd);
 

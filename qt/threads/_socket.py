@@ -20,6 +20,11 @@ T = TypeVar("T")
 
 _Base = socket.socket
 _DONTWAIT, _WAITALL, _PEEK = int(socket.MSG_DONTWAIT), int(socket.MSG_WAITALL), int(socket.MSG_PEEK)
+_TCP = {
+    (family, socket.SOCK_STREAM, proto)
+    for family in (socket.AF_INET, socket.AF_INET6)
+    for proto in (0, socket.IPPROTO_TCP)
+}
 
 
 def close_fd(fd: int) -> None:
@@ -44,7 +49,7 @@ class Socket(socket.socket):
         super().__init__(family, type, proto, fileno)
         self._timeout = super().gettimeout()
         super().setblocking(False)
-        self._descriptor = Descriptor(self.fileno())
+        self._descriptor = Descriptor(self.fileno(), (self.family, self.type, self.proto) in _TCP)
 
     @classmethod
     def wrap(cls, sock: socket.SocketType) -> Self:

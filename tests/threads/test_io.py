@@ -1,5 +1,6 @@
 """Sleeping, descriptors, sockets and calls that block in the kernel."""
 
+import contextlib
 import contextvars
 import errno
 import io
@@ -219,3 +220,41 @@ def test_a_cancelled_caller_does_not_wait_for_its_blocking_call():
 
     assert outcome(threads.run, main) is TimeoutError
     release.set()
+
+
+@pytest.mark.parametrize("after", ["more", "the end", "urgent data", "nothing"])
+def test_short_read_of_a_tcp_socket_hides_nothing_that_came_with_it(after):
+    """After a short read, recv waits before it asks the kernel."""
+
+    def send():
+        for _ in range(3):  # so that the reader is waiting, and its descriptor registered
+            threads.sleep(0.005)
+            client.sendall(b"-")
+        threads.sleep(0.005)
+        client.sendall(b"first")
+        if after == "the end":
+            client.close()
+        elif after == "urgent data":
+            client.send(b"!", socket.MSG_OOB)
+            client.sendall(b"second")
+        elif after == "more":
+            threads.sleep(0.005)
+            client.sendall(b"second")
+
+    def main():
+        threads.spawn(send)
+        received = b""
+        with contextlib.suppress(TimeoutError):
+            while not received.endswith(b"second") and (piece := server.recv(100)):
+                received += piece
+                if after == "nothing" and received.endswith(b"first"):
+                    server.settimeout(0.01)
+        return received
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        client = socket.create_connection(listener.getsockname())
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        server = threads.Socket.wrap(listener.accept()[0])
+    with client, server:
+        second = b"second" if after in ("more", "urgent data") else b""
+        assert threads.run(main) == b"---first" + second

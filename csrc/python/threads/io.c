@@ -56,17 +56,22 @@ typedef struct {
     PyObject_HEAD
     int fd; /* -1 once forgotten */
     unsigned calls;
+    bool is_tcp;
+    bool drained; /* a read came short, and nothing has waited since */
     uint64_t owner;
 } Descriptor;
 
 static PyObject *descriptor_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs))
 {
     static uint64_t owners;
-    int fd;
-    Descriptor *self = PyArg_ParseTuple(args, "i", &fd) ? PyObject_New(Descriptor, type) : NULL;
+    int fd, is_tcp = 0;
+    Descriptor *self =
+        PyArg_ParseTuple(args, "i|p", &fd, &is_tcp) ? PyObject_New(Descriptor, type) : NULL;
     if (self) {
         self->fd = fd;
         self->calls = 0;
+        self->is_tcp = is_tcp;
+        self->drained = false;
         self->owner = ++owners;
     }
     return (PyObject *)self;
@@ -97,6 +102,7 @@ static int begin_call(Descriptor *self, qt_time_t deadline)
 static int await_ready(Descriptor *self, unsigned events, qt_time_t deadline)
 {
     self->calls = 0;
+    self->drained = false;
     return await_fd(self->fd, events, self->owner, deadline);
 }
 
@@ -150,8 +156,13 @@ static Py_ssize_t receive(Descriptor *self, char *buffer, Py_ssize_t size, int f
         return -1;
     if (size == 0) /* as socket.recv does */
         return 0;
+    /* Between requests a socket is empty, and asking the kernel would be a third of the work. */
+    if (self->drained && !flags && deadline != QT_NOWAIT && self->fd >= 0 &&
+        await_ready(self, QT_FD_READ | QT_FD_PRESUMED_, deadline) < 0)
+        return -1;
     for (;;) {
         ssize_t count = recv(self->fd, buffer, (size_t)size, flags | MSG_DONTWAIT);
+        self->drained = self->is_tcp && !flags && count > 0 && count < size;
         if (count >= 0 || recover(self, QT_FD_READ, deadline) < 0)
             return count;
     }

@@ -1,0 +1,59 @@
+/* A library that keeps a thread-local pointer to a record on the stack while it calls back. */
+#include <pthread.h>
+#include <stddef.h>
+
+#ifndef PADDING
+#define PADDING 1
+#endif
+
+typedef struct record {
+    int value;
+    struct record *outer;
+} record_t;
+
+#ifdef BY_KEY /* as older releases of pybind11 do, through CPython */
+void *PyThread_tss_alloc(void), *PyThread_tss_get(void *key);
+int PyThread_tss_create(void *key), PyThread_tss_set(void *key, void *value);
+
+static void *key;
+
+__attribute__((constructor)) static void make_key(void)
+{
+    PyThread_tss_create(key = PyThread_tss_alloc());
+}
+
+#define GET() ((record_t *)PyThread_tss_get(key))
+#define SET(record) PyThread_tss_set(key, record)
+#else
+static _Thread_local struct {
+    void *before[PADDING];
+    record_t *volatile current;
+    void *cache; /* which is the OS thread's */
+} locals;
+
+#define GET() locals.current
+#define SET(record) (locals.current = (record))
+
+void *swap_cache(void *cache)
+{
+    void *old = locals.cache;
+    locals.cache = cache;
+    return old;
+}
+#endif
+
+int innermost(void)
+{
+    return GET() ? GET()->value : 0;
+}
+
+/* Returns what innermost() gives once the callback has returned. */
+int with_record(int value, void (*callback)(void))
+{
+    record_t record = {value, GET()};
+    SET(&record);
+    callback();
+    int seen = innermost();
+    SET(record.outer);
+    return seen;
+}

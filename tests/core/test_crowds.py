@@ -1,0 +1,116 @@
+"""What stacks cost in crowds, and under the limits of a process."""
+
+import ctypes
+import os
+
+import pytest
+
+from tests.support import JIT_ROOM, check_python
+
+CROWD = """
+import resource, threading, time
+import qt
+
+def crowd(count, **options):
+    fibers = [qt.Fiber(qt.current().switch, **options) for _ in range(count)]
+    for fiber in fibers:
+        fiber.switch()
+    return fibers
+
+def kib(name, file="status"):
+    with open(f"/proc/self/{file}") as lines:
+        return next(int(line.split()[1]) for line in lines if line.startswith(name))
+"""
+
+unsanitized = pytest.mark.skipif(
+    hasattr(ctypes.CDLL(None), "__asan_init"), reason="the sanitizer's own memory would be counted"
+)
+
+
+def check(source, **options):
+    return check_python(source, prelude=CROWD, **options)
+
+
+@pytest.mark.once
+def test_one_spike_leaves_little_and_the_rest_goes_in_time():
+    source = """
+        before = kib("VmPTE")
+        survivors = crowd(10_000)[::100]
+        print(kib("VmPTE") - before < 10_000, qt.lib.qt_stack_stats().pooled <= 1024)
+        deadline = time.monotonic() + 100
+        while qt.lib.qt_stack_stats().pooled > 100 and time.monotonic() < deadline:
+            qt.Fiber(time.sleep).switch(0.05)
+        print(kib("VmPTE") - before < 1500, threading.active_count(), kib("Threads"))
+        print(sum(fiber.switch() is None for fiber in survivors))
+    """
+    assert check(source) == "True True\nTrue 1 1\n100\n"
+
+
+@pytest.mark.once
+def test_crowd_that_comes_back_finds_its_stacks_and_they_are_lent_meanwhile():
+    source = """
+        for _ in range(20):
+            crowd(6000)
+            if qt.lib.qt_stack_stats().pooled == 6000:
+                break
+        print(qt.lib.qt_stack_stats().pooled, kib("LazyFree", "smaps_rollup") > 4 * 4500)
+    """
+    assert check(source) == "6000 True\n"
+
+
+@unsanitized
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+@pytest.mark.parametrize("earlier", [0, 3])
+def test_default_size_shrinks_to_fit_a_limit(limit, earlier):
+    source = f"""
+        kept = crowd({earlier})
+        resource.setrlimit(resource.{limit}, (2 << 30, 2 << 30))
+        fibers = crowd(1500)
+        bytearray(100 << 20)
+        print(fibers[50].stack.size >> 10, fibers[-1].stack.size >> 10)
+    """
+    assert check(source) == f"{2048 + JIT_ROOM // 1024} {256 + JIT_ROOM // 1024}\n"
+
+
+@unsanitized
+@pytest.mark.parametrize(("limit", "name"), [("RLIMIT_AS", "-v"), ("RLIMIT_DATA", "-d")])
+def test_error_names_the_limit_and_a_size_that_was_set_is_kept(limit, name):
+    source = f"""
+        resource.setrlimit(resource.{limit}, (2 << 30, 2 << 30))
+        try:
+            crowd(1000)
+        except MemoryError as error:
+            print(error)
+    """
+    message = check(source, env={"QUICKTHREADS_STACK_SIZE": "8M"})
+    assert "8192 KiB" in message and f"(`ulimit {name}`, {limit})" in message
+
+
+def test_default_size_follows_a_larger_os_thread():
+    source = """
+        def work():
+            print(qt.Fiber(int).stack.size >> 20)
+
+        for size in (1 << 20, 100 << 20):
+            threading.stack_size(size)
+            thread = threading.Thread(target=work)
+            thread.start()
+            thread.join()
+    """
+    assert check(source) == "8\n100\n"
+    assert check(source, env={"QUICKTHREADS_STACK_SIZE": "9M"}) == "9\n9\n"
+
+
+@pytest.mark.once
+@pytest.mark.skipif(os.geteuid() != 0, reason="locking all memory takes privilege")
+def test_mlockall_locks_only_the_pages_that_are_touched():
+    source = """
+        import ctypes
+        assert ctypes.CDLL(None).mlockall(3) == 0  # what there is, and what there will be
+        before = kib("VmRSS")
+        kept = crowd(300)[::7]
+        qt.lib.qt_stack_release_idle()
+        kept += crowd(100)
+        print(kib("VmRSS") - before < 20_000, kib("VmLck") > 100 * 8192)
+    """
+    assert check(source) == "True True\n"
