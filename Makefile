@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-SOURCES := setup.py $(shell find csrc -type f)
+SOURCES := setup.py $(shell find csrc -type f) $(wildcard qt/_site/*quickthreads*)
 C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
 .PHONY: build test compat compat-greenlet soak demo bench warnings lint format clean

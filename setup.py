@@ -70,6 +70,12 @@ class BuildExt(build_ext):
         shutil.copytree(CSRC / "include", package / "include", dirs_exist_ok=True)
         (package / "hppa").mkdir(exist_ok=True)
         shutil.copyfile(CSRC / "arch" / "hppa.S", package / "hppa" / "hppa.S")  # for the simulator
+        # An editable wheel takes nothing from build_lib, and is put together in install_lib.
+        install = self.get_finalized_command("install")
+        top = Path(install.install_lib if self.editable_mode else self.build_lib)
+        top.mkdir(parents=True, exist_ok=True)
+        for name in ("0-quickthreads.pth", "_quickthreads_site.py"):
+            shutil.copyfile(Path("qt", "_site", name), top / name)
 
 
 if reason := refusal():

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import qt
+from qt import _stand_in
 from qt._clib import lib
 
 _GUARDS = {
@@ -44,12 +45,13 @@ def _facts() -> dict[str, str]:
         "address space": "unlimited" if unlimited else _size(address_space),
         "vm.max_map_count": _sysctl("vm.max_map_count"),
         "vm.overcommit_memory": _sysctl("vm.overcommit_memory"),
+        "greenlet": _stand_in.describe(),
         "C headers": qt.get_include(),
     }
 
 
 def main(prog: str, arguments: list[str]) -> int:
-    description = "Show the CPU back end, the guard mode, the stack size and the limits in force."
+    description = "Show the CPU back end, the guard mode, the stack size, limits and greenlet."
     argparse.ArgumentParser(prog=prog, description=description).parse_args(arguments)
     for name, value in _facts().items():
         print(f"{name:22}{value}")

@@ -2,10 +2,26 @@
 
 import argparse
 import os
+import shutil
 import signal
 import sys
 
+from qt._site._quickthreads_site import OFF, SETTING, setting
+
 _SITE = os.path.join(os.path.dirname(os.path.abspath(__file__)), "_site")
+
+
+def _environment() -> dict[str, str]:
+    inherited = os.environ.get("PYTHONPATH")
+    entries = [e for e in inherited.split(os.pathsep) if e != _SITE] if inherited else []
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([_SITE, *entries])}
+    if setting() in ("", *OFF):
+        environment[SETTING] = "1"
+    # As activating the environment would, so that `python` and `gunicorn` are its own.
+    folder, name = os.path.split(sys.executable)
+    if folder and shutil.which(name) != sys.executable:
+        environment["PATH"] = os.pathsep.join([folder, *os.get_exec_path()])
+    return environment
 
 
 def main(prog: str, arguments: list[str]) -> int:
@@ -23,13 +39,10 @@ def main(prog: str, arguments: list[str]) -> int:
     if not arguments or not arguments[0]:
         parser.error("a command is required")
 
-    inherited = os.environ.get("PYTHONPATH")
-    entries = [e for e in inherited.split(os.pathsep) if e != _SITE] if inherited else []
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([_SITE, *entries])}
     for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores, and exec would pass on
         signal.signal(number, signal.SIG_DFL)
     try:
-        os.execvpe(arguments[0], arguments, environment)
+        os.execvpe(arguments[0], arguments, _environment())
     except OSError as error:
         script = arguments[0].endswith(".py")
         hint = f"; for a script, use `{prog} python {arguments[0]}`" if script else ""

@@ -1,1 +1,4 @@
-"""The folder that `python -m qt run` puts on PYTHONPATH. Other modules do not belong here."""
+"""What runs as Python starts. `python -m qt run` puts this folder on PYTHONPATH.
+
+The build also copies the .pth file and _quickthreads_site.py to the top of site-packages.
+"""

@@ -4,21 +4,15 @@ import os
 import signal
 import subprocess
 import sys
+import sysconfig
+from pathlib import Path
 
 import pytest
 
+import qt.greenlet
+from tests.greenlet.support import WHOSE
 from tests.support import check_python
-
-WHOSE = "import greenlet; print(greenlet.__name__)"
-
-
-@pytest.fixture
-def other(tmp_path):
-    """An environment in which another package called greenlet is installed."""
-    (tmp_path / "greenlet").mkdir()
-    (tmp_path / "greenlet" / "__init__.py").touch()
-    (tmp_path / "greenlet" / "extra.py").touch()
-    return {"PYTHONPATH": str(tmp_path)}
+from tests.toolchain import WARNINGS, need
 
 
 def run(*command, env=None, **options):
@@ -136,3 +130,58 @@ def test_run_explains_a_command_that_cannot_run(tmp_path):
     ]:
         done = run(*command)
         assert done.returncode == status and complaint in done.stderr
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_package_has_greenlet_s_surface(real, other):
+    source = f"""if True:
+        import importlib.resources, importlib.util, os, pkgutil, sys
+        if not {real}:
+            import qt
+            sys.path[:] = [entry for entry in sys.path if "-packages" not in entry]
+        spec = importlib.util.find_spec("greenlet")
+        assert spec.name == spec.parent == "greenlet" and "greenlet" not in sys.modules
+        header = pkgutil.get_data("greenlet", "greenlet.h")
+        import greenlet
+        assert header == importlib.resources.files("greenlet").joinpath("greenlet.h").read_bytes()
+        assert b"PyGreenlet_Import" in header and spec.origin == greenlet.__file__
+        assert "greenlet.h" in os.listdir(os.path.dirname(greenlet.__file__))
+        assert spec.submodule_search_locations == greenlet.__path__
+        assert importlib.util.find_spec("greenlet").submodule_search_locations == greenlet.__path__
+        assert importlib.util.find_spec("greenlet._greenlet")
+        assert bool(importlib.util.find_spec("greenlet.extra")) == {real}
+        for flag in "CONTEXT_VARS", "GC", "STANDARD_THREADING", "TRACING":
+            assert getattr(greenlet._greenlet, "GREENLET_USE_" + flag)
+        print(greenlet.__name__)
+    """
+    assert printed(source, env=other if real else {}) == ["qt.greenlet"]
+
+
+def test_stand_in_comes_back_after_it_is_taken_out_of_sys_modules(other):
+    source = """
+        import importlib, sys, qt.greenlet
+        qt.greenlet.install()
+        for name, ours in ("greenlet", qt.greenlet), ("greenlet._greenlet", qt._greenlet):
+            del sys.modules[name]
+            assert importlib.import_module(name) is ours
+            assert ours.__spec__.name == ours.__name__
+    """
+    check_python(source, env=other)
+
+
+@pytest.mark.once
+def test_extension_builds_against_our_header(tmp_path):
+    need("cc")
+    source = """
+        import ctypes, qt.greenlet
+        qt.greenlet.install()
+        use = ctypes.PyDLL("{}").use_greenlets
+        use.restype, use.argtypes = ctypes.py_object, [ctypes.py_object]
+        main = qt.greenlet.getcurrent()
+        assert use(lambda: main.switch(7)) == (7, [0, 0, 0], [0, 1, 1], [0, 1, 0], main, True)
+    """
+    includes = [f"-I{qt.greenlet.__path__[0]}", f"-I{sysconfig.get_path('include')}"]
+    program, library = Path(__file__).with_name("header.c"), tmp_path / "header.so"
+    command = ["cc", *WARNINGS, *includes, "-shared", "-fPIC", program, "-o", library]
+    subprocess.run(command, check=True)
+    check_python(source.format(library))

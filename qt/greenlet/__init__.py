@@ -1,9 +1,6 @@
 """greenlet's Python and C APIs, on fibers. install() makes `import greenlet` give this module."""
 
-import sys as _sys
-from importlib.machinery import PathFinder as _PathFinder
-
-from qt import _greenlet
+from qt import _greenlet, _stand_in
 from qt._greenlet import _C_API as _C_API
 from qt._greenlet import GreenletExit, error, getcurrent, gettrace, greenlet, settrace
 
@@ -38,24 +35,20 @@ def get_clocks_used_doing_optional_cleanup() -> int | None:
 
 vars(_greenlet).update(
     CLOCKS_PER_SEC=CLOCKS_PER_SEC,
+    GREENLET_USE_CONTEXT_VARS=True,
+    GREENLET_USE_GC=True,
+    GREENLET_USE_STANDARD_THREADING=True,
+    GREENLET_USE_TRACING=True,
     enable_optional_cleanup=enable_optional_cleanup,
     get_clocks_used_doing_optional_cleanup=get_clocks_used_doing_optional_cleanup,
 )
 
 
-def install() -> None:
+def install(*, force: bool = False) -> None:
     """Makes `import greenlet` give this module, in this process. Calling it again does nothing.
 
-    Raises RuntimeError if the real greenlet has been imported.
+    Where a runtime such as the JVM is installed, which cannot run on a fiber's stack, this leaves
+    the real greenlet in place and says so, unless `force` is true. Raises RuntimeError if the real
+    greenlet has been imported.
     """
-    ours = {"greenlet": _sys.modules[__name__], "greenlet._greenlet": _greenlet}
-    if any(_sys.modules.get(name) not in (None, module) for name, module in ours.items()):
-        raise RuntimeError(
-            "cannot stand in for greenlet: the real one is already imported. Call "
-            "qt.greenlet.install() before anything imports greenlet, gevent or SQLAlchemy, or "
-            "start the program with `python -m qt run COMMAND...`"
-        )
-    # If the real package is there, its other modules, such as its tests, stay importable.
-    real = _PathFinder.find_spec("greenlet")
-    globals()["__path__"] = list(real.submodule_search_locations or ()) if real else []
-    _sys.modules.update(ours)
+    _stand_in.install(force)

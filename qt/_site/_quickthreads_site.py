@@ -1,0 +1,72 @@
+"""Reads QUICKTHREADS_GREENLET as Python starts, and waits for something to import greenlet.
+
+This runs in every Python under the setting, whatever its version and whether or not it has
+quickthreads. So it is no part of `qt`, imports next to nothing, and its annotations are strings.
+"""
+
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from importlib.machinery import ModuleSpec
+
+SETTING = "QUICKTHREADS_GREENLET"
+OURS = {"greenlet": "qt.greenlet", "greenlet._greenlet": "qt._greenlet"}
+ON, OFF = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
+
+started = False
+
+
+def setting() -> str:
+    return os.environ.get(SETTING, "").strip().lower()
+
+
+def check_setting() -> None:
+    if setting() not in ("", *ON, *OFF) and set(setting().split(",")) - {"strict", "force"}:
+        raise ValueError(f"{SETTING} must be 0, 1, strict, force or strict,force: {setting()!r}")
+
+
+def real_is_imported() -> bool:
+    return any(sys.modules.get(name) not in (None, sys.modules.get(OURS[name])) for name in OURS)
+
+
+def miss(reason: object) -> None:
+    """Says why this process does not get the stand-in, or raises if it has to."""
+    if "strict" in setting():
+        # Not an ImportError, which those to whom greenlet is optional would swallow.
+        raise RuntimeError(f"{SETTING} is strict, but qt.greenlet is not in force: {reason}")
+    if sys.stderr:  # not a warning, which a filter could turn into an error
+        sys.stderr.write(f"quickthreads: {sys.executable} keeps its own greenlet: {reason}\n")
+
+
+class Finder:
+    """Loads quickthreads when greenlet is asked for, and passes the question on."""
+
+    missed = False
+
+    def find_spec(self, name: str, *_: object) -> "ModuleSpec | None":
+        if name not in OURS or self.missed or real_is_imported():
+            return None
+        check_setting()
+        try:
+            from qt import _stand_in, greenlet  # noqa: F401
+        except ImportError as error:
+            miss(error)
+            self.missed = True
+            return None
+        return _stand_in.find_spec(name)
+
+
+def start() -> None:
+    global started
+    if started or setting() in OFF:
+        return
+    started = True
+    sys.meta_path.insert(0, Finder())
+    if real_is_imported():
+        try:
+            miss("a .pth file has imported it")
+        except RuntimeError as error:  # site would print it and go on
+            os.write(2, f"quickthreads: {error}\n".encode())
+            os._exit(1)
