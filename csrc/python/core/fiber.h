@@ -178,6 +178,8 @@ typedef struct {
 
     void (*tidy)(void);                     /* before a full collection */
     void (*close)(Home *home, uint64_t id); /* for a home that has `arrivals` */
+
+    unsigned care; /* CARE_* that each new home starts with */
 } fiber_hooks_t;
 
 extern fiber_hooks_t fiber_hooks;

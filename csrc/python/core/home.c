@@ -196,7 +196,7 @@ static Home *open_home(PyThreadState *ts)
     home->ident = PyThread_get_thread_ident();
     home->forks = forks;
     home->cxx = get_cxx_exceptions ? get_cxx_exceptions() : &no_cxx;
-    home->care = seal_checking() ? CARE_CHECKING : 0;
+    home->care = fiber_hooks.care | (seal_checking() ? CARE_CHECKING : 0);
     find_stack(home);
     home->stack_size = thread_stack_size(home);
     locals_reset(home);
