@@ -65,6 +65,13 @@ PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize
 /* Any of the three may be null. */
 PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObject *traceback);
 
+/* watch.c */
+
+extern PyMethodDef greenlet_watch_functions[];
+
+/* Calls the trace callback, which the thread must have. Steals a value, and returns one. */
+PyObject *greenlet_trace(Fiber *origin, Fiber *target, PyObject *value);
+
 /* Steals `tracer`, which may be null, and returns the reference to the old one. */
 PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer);
 

@@ -171,6 +171,7 @@ static int exec_module(PyObject *module)
     bool ok = capsule && PyModule_AddObjectRef(module, "_C_API", capsule) == 0 &&
               PyModule_AddObjectRef(module, "error", GreenletError) == 0 &&
               PyModule_AddObjectRef(module, "GreenletExit", GreenletExit) == 0 &&
+              PyModule_AddFunctions(module, greenlet_watch_functions) == 0 &&
               PyModule_AddType(module, &Greenlet_Type) == 0;
     for (const char *const *name = on_class; ok && *name; name++) {
         PyObject *value = PyObject_GetAttrString(module, *name);

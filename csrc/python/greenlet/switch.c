@@ -156,42 +156,6 @@ const fiber_kind_t greenlet_kind = {
     .shares_tracing = true,
 };
 
-/* Tracing. */
-
-static PyObject *trace(Fiber *origin, Fiber *target, PyObject *value)
-{
-    Home *home = target->home;
-    PyObject *tracer = Py_NewRef(home->tracer);
-    PyObject *exception = interp_take_error();
-    PyThreadState_EnterTracing(home->ts);
-    PyObject *from = greenlet_of(origin);
-    PyObject *to = from ? greenlet_of(target) : NULL;
-    PyObject *outcome =
-        to ? PyObject_CallFunction(tracer, "s(OO)", value ? "switch" : "throw", from, to) : NULL;
-    PyThreadState_LeaveTracing(home->ts);
-    if (outcome) {
-        Py_DECREF(outcome);
-        interp_put_error(exception);
-    } else {
-        Py_XDECREF(greenlet_swap_tracer(home, NULL));
-        Py_XDECREF(exception);
-        Py_CLEAR(value);
-    }
-    Py_XDECREF(to);
-    Py_XDECREF(from);
-    Py_DECREF(tracer);
-    return value;
-}
-
-PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer)
-{
-    PyObject *old = home->tracer;
-    fiber_hooks.trace = trace;
-    home->tracer = tracer;
-    home->care = tracer ? home->care | CARE_TRACED : home->care & ~CARE_TRACED;
-    return old;
-}
-
 /* Switching. */
 
 /* The greenlet or its nearest living ancestor, ready to resume, as a hold. If that is an
@@ -221,7 +185,7 @@ static Fiber *find_target(Greenlet *self, PyObject **run)
 static PyObject *deliver(interp_call_t call, Fiber *target, PyObject *value)
 {
     if (unlikely(fiber_is_running(target) && target->home->tracer)) {
-        value = trace(target, target, value);
+        value = greenlet_trace(target, target, value);
         fiber_release(target);
         return value;
     }
