@@ -21,6 +21,13 @@ $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(PIP) --requirement $@.txt
 	touch $@
 
+# Projects whose tests are in their sdists alone.
+$(VENV)/has-sdists: Makefile | $(BIN)/python
+	rm -rf $(VENV)/sdists
+	$(BIN)/python -m pip download --quiet --disable-pip-version-check --dest $(VENV)/sdists \
+	  --no-deps --no-binary eventlet,sqlalchemy eventlet==0.41.4 sqlalchemy==2.1.10
+	touch $@
+
 $(VENV)/built: $(SOURCES) | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
@@ -29,7 +36,7 @@ test: build $(VENV)/has-test
 	$(BIN)/python -m pytest $(ARGS)
 
 # Other projects' tests and programs, on qt.greenlet. compat-greenlet is the part that each CPython needs.
-compat: build $(VENV)/has-test $(VENV)/has-compat-greenlet $(VENV)/has-compat
+compat: build $(VENV)/has-test $(VENV)/has-compat-greenlet $(VENV)/has-compat $(VENV)/has-sdists
 	$(BIN)/python -m pytest tests/compat/test_*.py $(ARGS)
 
 compat-greenlet: build $(VENV)/has-test $(VENV)/has-compat-greenlet

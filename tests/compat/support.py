@@ -11,19 +11,25 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 QT_RUN = [sys.executable, "-m", "qt", "run"]
+OFFLINE = ["unshare", "--net", "--map-root-user", sys.executable, "-P", HERE / "offline.py"]
 PATIENCE = 120  # seconds
 
 
-def check_on_qt(*arguments, cwd, env=None):
-    """Runs Python with qt.greenlet for greenlet. It must succeed. Returns what it printed."""
-    done = subprocess.run(
-        [*QT_RUN, sys.executable, *arguments],
+def run_on_qt(*arguments, cwd, env=None, offline=True):
+    """Runs Python with qt.greenlet for greenlet, in it and in its children."""
+    return subprocess.run(
+        [*(OFFLINE if offline else ()), *QT_RUN, sys.executable, *arguments],
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env=os.environ | {"QUICKTHREADS_GREENLET": "strict"} | (env or {}),
         capture_output=True,
         text=True,
-        timeout=5 * PATIENCE,
+        timeout=10 * PATIENCE,
     )
+
+
+def check_on_qt(*arguments, **options):
+    """The same, and it must succeed. Returns what it printed."""
+    done = run_on_qt(*arguments, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

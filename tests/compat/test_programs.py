@@ -82,7 +82,7 @@ def test_celery_gevent_pool_on_two_workers(tmp_path):
     with service(*redis, cwd=tmp_path):
         wait_until(redis_is_up)
         with worker("one") as one, worker("two") as two:
-            lines = check_on_qt("-c", client, cwd=tmp_path, env=env).splitlines()
+            lines = check_on_qt("-c", client, cwd=tmp_path, env=env, offline=False).splitlines()
 
     squares, modules, processes = zip(*map(str.split, lines), strict=True)
     assert list(map(int, squares)) == [number**2 for number in range(5 * crowd)]
