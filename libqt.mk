@@ -29,6 +29,8 @@ $(LIBQT_BUILD)/libqt.a: $(LIBQT_OBJECTS)
 
 # The shared library exports what the public headers name, and nothing else.
 $(LIBQT_BUILD)/exports.map: $(LIBQT_OBJECTS)
+	@$(NM) -g --defined-only $^ | grep -qw qt_stack_alloc || \
+	  { echo '$(NM) cannot read what $(CC) made: set NM and AR to match it' >&2; exit 1; }
 	grep -ohE '\w+' $(LIBQT_HEADERS) >$@.words
 	{ echo '{ global:'; $(NM) -g --defined-only $^ | awk 'NF == 3 { print $$3 }' | \
 	  grep -Fxf $@.words | sed 's/$$/;/'; echo 'local: *; };'; } >$@

@@ -112,15 +112,37 @@ void qt_futex_wake_shared_(_Atomic uint32_t *word)
     wake(word, 0, INT32_MAX);
 }
 
-int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size)
+static void shun_signals(sigset_t *before)
 {
     static const int own[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS, SIGABRT, SIGPROF};
-    sigset_t blocked, before;
+    sigset_t blocked;
     sigfillset(&blocked);
     for (size_t i = 0; i < sizeof own / sizeof *own; i++)
         sigdelset(&blocked, own[i]);
+    pthread_sigmask(SIG_SETMASK, &blocked, before);
+}
 
+void qt_futex_wait_deaf_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline)
+{
+    sigset_t before;
+    shun_signals(&before);
+    qt_futex_wait_(word, expected, deadline);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+
+void qt_hear_faults_(void)
+{
+    sigset_t faults;
+    sigemptyset(&faults);
+    sigaddset(&faults, SIGSEGV);
+    sigaddset(&faults, SIGBUS);
+    pthread_sigmask(SIG_UNBLOCK, &faults, NULL);
+}
+
+int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size)
+{
     int saved = errno;
+    sigset_t before;
     pthread_t thread;
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
@@ -129,10 +151,12 @@ int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_
         size_t least = (size_t)PTHREAD_STACK_MIN;
         pthread_attr_setstacksize(&attributes, stack_size + least); /* TLS comes out of it */
         pthread_attr_setguardsize(&attributes, QT_OWN_GUARD);
+    } else {
+        shun_signals(&before);
     }
-    pthread_sigmask(SIG_SETMASK, stack_size ? NULL : &blocked, &before);
     int error = pthread_create(&thread, &attributes, function, argument);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (!stack_size)
+        pthread_sigmask(SIG_SETMASK, &before, NULL);
     pthread_attr_destroy(&attributes);
     errno = saved;
     return error;

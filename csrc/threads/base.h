@@ -73,6 +73,12 @@ void qt_futex_wake_all_(_Atomic uint32_t *word);
 int qt_futex_wait_shared_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline);
 void qt_futex_wake_shared_(_Atomic uint32_t *word);
 
+/* qt_futex_wait_, with asynchronous signals left to other OS threads. */
+void qt_futex_wait_deaf_(_Atomic uint32_t *word, uint32_t expected, qt_time_t deadline);
+
+/* Unblocks the signals of a stack overflow, which would otherwise kill without a report. */
+void qt_hear_faults_(void);
+
 /* Starts a detached OS thread. With a `stack_size` it is a bound thread's, and has the caller's
  * signal mask. With 0 it is one of our own, and starts with asynchronous signals blocked. */
 int qt_start_os_thread_(void *(*function)(void *), void *argument, size_t stack_size);

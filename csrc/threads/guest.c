@@ -114,8 +114,10 @@ void qt_guest_settle_(const char *name, bool runs_threads)
     find_cpus(&cpus);
     sched_setaffinity(0, sizeof cpus, &cpus);
     pthread_setname_np(pthread_self(), name);
-    if (runs_threads) /* a program that they start inherits it */
+    if (runs_threads) { /* a program that they start inherits it */
         pthread_sigmask(SIG_SETMASK, &signal_mask, NULL);
+        qt_hear_faults_();
+    }
 }
 
 /* Ending. Linux ends a process with its last thread, and tells nobody when others go. So once the
@@ -151,6 +153,14 @@ static bool any_thread_lives(void)
     return found;
 }
 
+/* Not on the monitor, since an exit handler may need its timers. */
+static void *leave(void *unused)
+{
+    (void)unused;
+    pthread_sigmask(SIG_SETMASK, &signal_mask, NULL);
+    exit(0);
+}
+
 qt_time_t qt_guest_leave_if_last_(void)
 {
     static _Thread_local qt_time_t due;
@@ -173,7 +183,7 @@ qt_time_t qt_guest_leave_if_last_(void)
         qt_world_lock_();
         bool alone = !QT_PEEK(qt_pool_.awake) && qt_count_os_threads_() == 2 + qt_pool_.alive;
         qt_world_unlock_();
-        if (alone && !any_thread_lives())
+        if (alone && !any_thread_lives() && qt_start_os_thread_(leave, NULL, 0) != 0)
             exit(0);
     }
     return due = qt_time_after(VIGIL);

@@ -172,7 +172,8 @@ static bool sleep_until_needed(qt_worker_t *worker)
     for (qt_time_t left;
          QT_PEEK(worker->asleep) && (left = qt_pool_.idle_time - (qt_time_now() - since)) > 0;) {
         qt_world_unlock_();
-        qt_futex_wait_(&worker->asleep, 1, qt_time_after(left));
+        /* The program may have blocked a signal since we took its mask, for sigwait or signalfd. */
+        qt_futex_wait_deaf_(&worker->asleep, 1, qt_time_after(left));
         qt_world_lock_();
     }
     bool needed = worker->searching = !QT_PEEK(worker->asleep);

@@ -351,7 +351,9 @@ static void count_wait(qt_reactor_t *reactor, int fd, uint64_t owner, size_t cha
         watch->unowned += change;
 }
 
-static int wait_once(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline)
+/* `serial` is that of the registration which an interrupted wait had, or -1. */
+static int wait_once(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_time_t deadline,
+                     int64_t *serial)
 {
     int outcome = self->host ? 0 : qt_monitor_start_();
     if (outcome)
@@ -359,7 +361,11 @@ static int wait_once(qt_task_t *self, int fd, unsigned events, uint64_t owner, q
     qt_reactor_t *reactor = self->host ? &self->host->reactor : &qt_monitor_reactor_;
     int saved = errno;
     pthread_mutex_lock(&reactor->lock);
-    if (!(outcome = prepare(reactor, fd, events | (owner ? 0 : UNOWNED), owner))) {
+    outcome = prepare(reactor, fd, events | (owner ? 0 : UNOWNED), owner);
+    if (outcome <= 0 && *serial >= 0 && *serial != reactor->watches[fd]->serial)
+        outcome = EBADF;
+    if (!outcome) {
+        *serial = reactor->watches[fd]->serial;
         self->waiter.task = self;
         qt_enlist_at(&reactor->watches[fd]->waiters[(events & BOTH) - 1], &self->waiter, 0);
         qt_arm(self, 0, events & QT_FD_READ ? "read from descriptor" : "write to descriptor",
@@ -388,8 +394,9 @@ int qt_fd_wait_(qt_task_t *self, int fd, unsigned events, uint64_t owner, qt_tim
     if (!events || events & ~(BOTH | (owner ? QT_FD_PRESUMED_ : 0)))
         return EINVAL;
     int outcome = ETIMEDOUT;
+    int64_t serial = -1;
     if (deadline > QT_NOWAIT)
-        while (qt_restarts(self, outcome = wait_once(self, fd, events, owner, deadline)))
+        while (qt_restarts(self, outcome = wait_once(self, fd, events, owner, deadline, &serial)))
             if (owner) /* the handler may have closed it, and the caller will try it again anyway */
                 return 0;
     /* A short timer can beat the report of a descriptor that was ready all along. */

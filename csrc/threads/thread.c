@@ -199,6 +199,7 @@ static void *bound_main(void *record)
     qt_record_t *self = record;
     qt_stack_t stack = {.size = self->stack_size, .name = self->name[0] ? self->name : NULL};
     qt_watch_own_stack_(&stack);
+    qt_hear_faults_();
     qt_local_()->task = &self->task;
     qt_step_in_();
     self->first_frame = __builtin_dwarf_cfa();

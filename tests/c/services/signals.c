@@ -387,6 +387,28 @@ static void every_wait_outlasts_a_handler(void)
     qt_channel_free(channel);
 }
 
+static void *wait_for_the_pipe(void *unused)
+{
+    (void)unused;
+    OK(qt_signal_unmask(USR1, NULL));
+    return WORD(qt_fd_wait(ends[0], QT_FD_READ, QT_FOREVER));
+}
+
+static void a_descriptor_that_is_closed_during_a_handler_ends_its_wait(void)
+{
+    way = DESCRIPTOR;
+    OK(qt_signal_handle(SIGUSR1, linger));
+    for (int plainly = 0; plainly <= 1; plainly++) {
+        int others[2];
+        OK(pipe(ends) || pipe(others) || write(others[1], "", 1) != 1);
+        qt_thread_t thread = asleep(spawn(wait_for_the_pipe, NULL));
+        OK(qt_signal_send(thread, SIGUSR1) || qt_sema_wait(&handled, QT_FOREVER));
+        OK((plainly ? close : qt_fd_close)(ends[0]) || dup2(others[0], ends[0]) < 0);
+        OK(qt_sema_post(&answered, 1));
+        CHECK(join(thread) == EBADF);
+    }
+}
+
 static void a_cancellation_is_for_the_thread_and_not_its_handler(void)
 {
     way = SEMA;
@@ -477,6 +499,7 @@ MAIN(TEST(a_sleeper_handles_it_and_sleeps_on, 2), TEST(a_bound_sleeper_does_too,
      TEST(waiting_for_a_signal_is_no_deadlock, 0),
      TEST(a_handler_that_leaves_the_world_stopped_is_put_right, 2), TEST(misuse_is_an_error, 0),
      TEST(every_wait_outlasts_a_handler, 2),
+     TEST(a_descriptor_that_is_closed_during_a_handler_ends_its_wait, 2),
      TEST(a_cancellation_is_for_the_thread_and_not_its_handler, 2),
      TEST(a_signal_is_not_stranded_on_a_thread_that_cannot_take_it, 0),
      TEST(a_signal_does_not_wait_for_an_engines_turn, 0))

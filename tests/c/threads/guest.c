@@ -52,6 +52,19 @@ static void programs_inherit_the_mask_of_the_first_spawner(void)
     join(spawn(from_a_worker_that_the_monitor_started, NULL));
 }
 
+static void an_idle_worker_leaves_signals_to_the_program(void)
+{
+    sigset_t blocked;
+    OK(qt_threads_set_idle_time(INT64_MAX));
+    join(spawn(identity, NULL));
+    while (qt_threads_stats().idle < qt_threads_stats().workers)
+        nap();
+    usleep(200000); /* from counting as idle to being asleep */
+    OK(sigemptyset(&blocked) || sigaddset(&blocked, SIGTERM));
+    OK(pthread_sigmask(SIG_BLOCK, &blocked, NULL) || kill(getpid(), SIGTERM));
+    CHECK(sigwaitinfo(&blocked, NULL) == SIGTERM);
+}
+
 /* Ending. */
 
 static int ends[2];
@@ -70,8 +83,15 @@ static void *write_and_sleep(void *unused)
     return unused;
 }
 
+static void *sleep_a_little(void *unused)
+{
+    nap();
+    return unused;
+}
+
 static void write_at_exit(void)
 {
+    join(spawn(sleep_a_little, NULL));
     CHECK(write(1, "e", 1) == 1);
 }
 
@@ -205,12 +225,6 @@ static void the_tightest_cpu_quota_counts(void)
 
 /* Descriptors and sandboxes. */
 
-static void *sleep_a_little(void *unused)
-{
-    nap();
-    return unused;
-}
-
 static void a_stale_descriptor_is_never_the_reactors_own(void)
 {
     int stale[3];
@@ -239,6 +253,7 @@ static void stacks_get_guards_in_a_sandbox_that_comes_late(void)
 }
 
 MAIN(TEST(programs_inherit_the_mask_of_the_first_spawner, 0),
+     TEST(an_idle_worker_leaves_signals_to_the_program, 0),
      TEST(the_process_ends_with_its_last_c_thread, 0),
      TEST(the_process_ends_with_its_last_os_thread, 0),
      TEST(a_process_that_has_only_sleepers_can_be_terminated, 0),
