@@ -80,6 +80,7 @@ static void in_child(void)
     QT_POKE(qt_pool_.lowly, self && QT_PEEK(self->task.priority) < 0);
     if (self) {
         self->epoch = qt_epoch_;
+        self->caller = NULL;
         qt_list_init(&self->loans);
         qt_thread_rerank_(self);
     }

@@ -114,6 +114,22 @@ static void the_child_of_a_fork_has_a_scheduler(void)
     join(busy);
 }
 
+static void *only_fork(void *unused)
+{
+    (void)unused;
+    return WORD(fork());
+}
+
+/* The first join leaves a spare stack, with which the second starts its thread directly. */
+static void the_joiner_of_a_thread_that_forks_is_not_in_the_child(void)
+{
+    int status;
+    OK(qt_threads_set_idle_time(0));
+    join(spawn(identity, NULL));
+    pid_t child = (pid_t)join(spawn(only_fork, NULL));
+    CHECK(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+}
+
 static void spawn_and_join_many(int count)
 {
     for (int i = 0; i < count; i++) {
@@ -161,5 +177,6 @@ static void a_thread_with_no_stack_fails_its_join(void)
 
 MAIN(TEST(deadlock_is_reported, 0), TEST(timers_descriptors_and_os_threads_are_no_deadlock, 0),
      TEST(the_child_of_a_fork_has_a_scheduler, 0),
+     TEST(the_joiner_of_a_thread_that_forks_is_not_in_the_child, 1),
      TEST(steady_spawn_and_exit_make_no_system_call, 1), TEST(an_idle_pool_never_wakes, 0),
      TEST(a_thread_with_no_stack_fails_its_join, 1))
