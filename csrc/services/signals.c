@@ -165,12 +165,12 @@ void qt_signals_deliver_(qt_task_t *self)
         atomic_fetch_and(&self->requests, ~(uint32_t)QT_URGENT);
         return;
     }
-    if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_)) && qt_is_c_thread(self))
-        qt_monitor_start_(); /* this is the child of a fork */
     int saved = errno;
     qt_signal_family_t *family = family_of(self);
     qt_set_manner(self, QT_HANDLING, true);
     for (;;) {
+        if (QT_UNLIKELY(!atomic_load(&qt_monitor_started_)) && qt_is_c_thread(self))
+            qt_monitor_start_(); /* this is the child of a fork, perhaps by the last handler */
         clear_alert(self);
         qt_signal_set_t unmasked = qt_unmasked(self);
         int number = take(&self->pending, unmasked);

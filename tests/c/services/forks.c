@@ -98,5 +98,26 @@ static void signals_reach_a_child_that_only_waits_for_them(void)
         join(spawn_with(fork_and_await_a_signal, WORD(i % 2), 0, i / 2 * QT_THREAD_BOUND));
 }
 
+static pid_t forked;
+
+static void fork_in_handler(int number)
+{
+    if (number == SIGUSR2 && !(forked = fork()))
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+}
+
+static void signals_reach_the_child_of_a_handler(void)
+{
+    int status;
+    OK(qt_signal_handle(SIGUSR1, post) || qt_signal_handle(SIGUSR2, fork_in_handler));
+    OK(qt_signal_unmask(QT_SIGNAL_ALL, NULL) || qt_signal_send(qt_thread_self(), SIGUSR2));
+    if (!forked) {
+        _exit(7 + qt_sema_wait(&posted, QT_FOREVER)); /* one that runs out of threads gives 0 */
+    }
+    OK(usleep(30000) || kill(forked, SIGUSR1));
+    CHECK(waitpid(forked, &status, 0) == forked && WIFEXITED(status) && WEXITSTATUS(status) == 7);
+}
+
 MAIN(TEST(a_fork_in_the_midst_of_everything, 3),
-     TEST(signals_reach_a_child_that_only_waits_for_them, 0))
+     TEST(signals_reach_a_child_that_only_waits_for_them, 0),
+     TEST(signals_reach_the_child_of_a_handler, 1))
