@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { JOURNAL = 4096 };
+enum { JOURNAL = 4096, STRIDE = 256 };
 
 static qt_spin_t writer;
 static _Atomic(const uintptr_t *) journal[JOURNAL]; /* a ring */
@@ -138,31 +138,38 @@ static void check(qt_proposal_t *self, const qt_entry_t *entry, const qt_entry_t
 }
 
 /* Brings the proposal up to the last commit that is done, or fails it. `fresh`, if not null, gets
- * its value as of then. */
+ * its value as of then. If the journal has lost what it needs, or is the longer, it checks its
+ * whole log. It reads the journal between strides of that, or steady writers would outrun it each
+ * time. */
 static void catch_up(qt_proposal_t *self, qt_entry_t *fresh)
 {
     if (fresh)
         fresh->seen = fresh->value = get(fresh->slot);
     if (atomic_load(&begun) == self->version)
         return;
-    for (unsigned tries = 0; self->count && !self->error; qt_back_off_(tries++)) {
+    size_t unchecked = 0; /* entries that a pass over the whole log has yet to reach */
+    for (unsigned tries = 0; self->count && !self->error;) {
         uint64_t now = atomic_load(&done), first = self->version, at;
         if (fresh)
             fresh->seen = fresh->value = get(fresh->slot);
-        if (now - first > self->count || !is_on_record(first)) { /* the journal is no shorter */
-            for (size_t i = 0; i < self->count; i++)
-                check(self, &self->entries[i], fresh);
+        if (!is_on_record(first) || (!unchecked && now - first > self->count)) {
+            unchecked = self->count;
             first = now;
         }
+        for (unsigned i = 0; unchecked && i < STRIDE; i++)
+            check(self, &self->entries[--unchecked], fresh);
         for (at = first; at < now; at++)
             check(self, reader_of(self, at), fresh);
         uint64_t end = atomic_load(&begun);
         while (at < end && at - first < JOURNAL && !reader_of(self, at))
             at++;
-        if (at == end && is_on_record(first)) {
+        bool kept_up = is_on_record(first);
+        if (kept_up)
             self->version = now;
+        if (kept_up && at == end && !unchecked)
             return;
-        }
+        if ((!kept_up || at != end) && atomic_load(&done) == now)
+            qt_back_off_(tries++);
     }
 }
 

@@ -59,6 +59,54 @@ static void a_stalled_commit_holds_up_only_readers_of_its_slots(void)
         OK(pthread_join(threads[i], NULL));
 }
 
+/* A long proposal that others overtake: each page of slots that it turns to lets in more writes. */
+
+enum { PAGES = 16, SLOTS_PER_PAGE = 512, WRITES_PER_PAGE = 1000 };
+
+static char *pages, *open_page;
+static size_t page_size;
+static volatile int turns, spoiled_turn;
+
+static void turn_page(int number, siginfo_t *info, void *context)
+{
+    (void)number, (void)context;
+    CHECK(++turns <= 2 * PAGES);
+    for (int i = 0; i < WRITES_PER_PAGE; i++)
+        qt_proposal_exchange(&unrelated, (uintptr_t)i);
+    if (turns == spoiled_turn) /* it has checked this page already */
+        qt_proposal_exchange((uintptr_t *)(void *)open_page, 1);
+    OK(open_page && mprotect(open_page, page_size, PROT_NONE));
+    open_page = pages + (size_t)((char *)info->si_addr - pages) / page_size * page_size;
+    OK(mprotect(open_page, page_size, PROT_READ | PROT_WRITE));
+}
+
+static int commit_among_writes(void)
+{
+    uintptr_t value;
+    qt_proposal_t *proposal = qt_proposal_new();
+    pages = mmap(NULL, PAGES * page_size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    open_page = NULL;
+    turns = 0;
+    for (size_t page = 0; page < PAGES; page++)
+        for (size_t i = 0; i < SLOTS_PER_PAGE; i++)
+            OK(qt_proposal_read(proposal, (uintptr_t *)(void *)(pages + page * page_size) + i,
+                                &value));
+    for (int i = 0; i < PAGES * WRITES_PER_PAGE; i++)
+        qt_proposal_exchange(&unrelated, (uintptr_t)i);
+    OK(mprotect(pages, PAGES * page_size, PROT_NONE));
+    return qt_proposal_commit(proposal);
+}
+
+static void a_long_proposal_catches_up_with_steady_writers(void)
+{
+    page_size = (size_t)getpagesize();
+    struct sigaction action = {.sa_sigaction = turn_page, .sa_flags = SA_SIGINFO};
+    OK(sigaction(SIGSEGV, &action, NULL));
+    CHECK(commit_among_writes() == 0 && turns == PAGES);
+    for (spoiled_turn = 2; spoiled_turn <= PAGES; spoiled_turn++)
+        CHECK(commit_among_writes() == EAGAIN);
+}
+
 /* Waits for many shared words. */
 
 enum { WORDS = 1000, FUTEX_WAITV = 449 };
@@ -177,6 +225,7 @@ static void a_post_whose_process_died_before_it_rang_is_found(void)
 }
 
 MAIN(TEST(a_stalled_commit_holds_up_only_readers_of_its_slots, 0),
+     TEST(a_long_proposal_catches_up_with_steady_writers, 0),
      TEST(idle_waits_take_few_os_threads_and_seldom_wake, 0),
      TEST(a_sandbox_may_take_futex_waitv_away, 0), TEST(each_release_rings_the_stored_futex, 0),
      TEST(a_post_whose_process_died_before_it_rang_is_found, 0))
