@@ -174,6 +174,9 @@ static const qt_stack_t *stack_guarded_at(const void *address)
 static const qt_stack_t *stack_too_full_for_signal(const ucontext_t *context)
 {
 #if defined(__x86_64__)
+    enum { GENERAL_PROTECTION = 13 }; /* it gives none for that fault either */
+    if (context->uc_mcontext.gregs[REG_TRAPNO] == GENERAL_PROTECTION)
+        return NULL;
     uintptr_t sp = (uintptr_t)context->uc_mcontext.gregs[REG_RSP] - 128, step = -(uintptr_t)256;
 #elif defined(__aarch64__)
     uintptr_t sp = context->uc_mcontext.sp, step = -(uintptr_t)256;

@@ -4,6 +4,8 @@
 
 #include "seccomp.h"
 
+#include <setjmp.h>
+#include <signal.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -175,8 +177,44 @@ static void a_thread_with_no_stack_fails_its_join(void)
     CHECK(join(spawn(identity, WORD(1))) == 1);
 }
 
+/* On x86-64 an address that is not canonical faults with the same code as a signal's frame that
+ * does not fit. */
+
+static sigjmp_buf recovery;
+
+static void recover(int number)
+{
+    siglongjmp(recovery, number);
+}
+
+static NOINLINE void stray_near_the_end(uintptr_t end)
+{
+    volatile char frame[100] = {0};
+    if (labs((long)(end - (uintptr_t)frame)) > 1000)
+        stray_near_the_end(end);
+    else
+        *(volatile char *)(UINTPTR_MAX / 3) = 0;
+    frame[0] = 1;
+}
+
+static void *stray(void *size)
+{
+    uintptr_t page = (uintptr_t)getpagesize(), top = ((uintptr_t)&size + page - 1) & -page;
+    if (sigsetjmp(recovery, 1) == SIGSEGV)
+        return WORD(5);
+    stray_near_the_end(top - (uintptr_t)size);
+    return NULL;
+}
+
+static void a_wild_pointer_on_a_full_stack_is_no_overflow(void)
+{
+    OK(sigaction(SIGSEGV, &(struct sigaction){.sa_handler = recover}, NULL));
+    CHECK(join(spawn(stray, WORD(256 << 10))) == 5);
+}
+
 MAIN(TEST(deadlock_is_reported, 0), TEST(timers_descriptors_and_os_threads_are_no_deadlock, 0),
      TEST(the_child_of_a_fork_has_a_scheduler, 0),
      TEST(the_joiner_of_a_thread_that_forks_is_not_in_the_child, 1),
      TEST(steady_spawn_and_exit_make_no_system_call, 1), TEST(an_idle_pool_never_wakes, 0),
-     TEST(a_thread_with_no_stack_fails_its_join, 1))
+     TEST(a_thread_with_no_stack_fails_its_join, 1),
+     TEST(a_wild_pointer_on_a_full_stack_is_no_overflow, 0))
