@@ -1,5 +1,6 @@
 """Notices the libraries that a switch behind their backs would crash, whenever they are loaded."""
 
+import _imp
 import sys
 
 _REAL_GREENLET = (
@@ -9,30 +10,43 @@ _REAL_GREENLET = (
     "QUICKTHREADS_GREENLET=force. If they never meet, QUICKTHREADS_GREENLET=0 silences this."
 )
 
-_awaited = {"greenlet._greenlet", "memray._memray"}
+
+def _meet_memray(name: str) -> None:
+    from qt import _greenlet
+
+    _greenlet._follow_memray()
 
 
-def _meet(name: str) -> None:
-    _awaited.discard(name)
+def _meet_greenlet(name: str) -> None:
     from qt import _greenlet
     from qt._site._quickthreads_site import OFF, real_is_imported, setting
 
-    if name == "memray._memray":
-        _greenlet._follow_memray()
-    elif real_is_imported() and setting() not in OFF:
+    if real_is_imported() and setting() not in OFF:
         # Not a warning, which a filter could turn into an error.
         _greenlet._print_at_next_switch(_REAL_GREENLET)
+
+
+# What to call, with the module's name, when it is first looked for.
+awaited = {"greenlet._greenlet": _meet_greenlet, "memray._memray": _meet_memray}
 
 
 class _Lookout:
     """A finder that finds nothing."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name in _awaited:
-            _meet(name)
+        if not (meet := awaited.pop(name, None)):
+            return
+        try:
+            _imp.release_lock()  # another OS thread may need it to finish importing `qt`
+        except RuntimeError:  # we were called directly
+            return meet(name)
+        try:
+            meet(name)
+        finally:
+            _imp.acquire_lock()
 
 
 def watch() -> None:
     sys.meta_path.insert(0, _Lookout())
-    for name in _awaited & sys.modules.keys():
-        _meet(name)
+    for name in awaited.keys() & sys.modules.keys():
+        awaited.pop(name)(name)

@@ -18,12 +18,13 @@ RUNTIMES = {
     "javabridge": "javabridge",
     "py_mini_racer": "V8 (py_mini_racer)",
     "STPyV8": "V8 (STPyV8)",
+    "pythonmonkey": "SpiderMonkey (pythonmonkey)",
     "PySide6.QtQml": "QML (PySide6)",
     "PySide2.QtQml": "QML (PySide2)",
     "PyQt6.QtQml": "QML (PyQt6)",
     "PyQt5.QtQml": "QML (PyQt5)",
 }
-_FIBER_NAMES = {"Fiber", "QT_ARGS", "QT_VARGS", "aio", "iterate", "threads"}
+_FIBER_NAMES = {"Fiber", "QT_ARGS", "QT_VARGS", "iterate", "qt.aio", "qt.threads"}
 
 
 def locate(name: str) -> ModuleSpec | None:
@@ -43,8 +44,18 @@ def installed() -> list[str]:
 
 
 def _names(code: CodeType) -> Iterator[str]:
-    for name in code.co_names:
-        yield from name.split(".")
+    """What it imports, in full and in parts, and the attributes that it reads. Not variables."""
+    from dis import get_instructions
+
+    module = ""
+    for step in get_instructions(code):
+        if step.opname == "IMPORT_NAME":
+            module = step.argval
+            yield from (module, *module.split("."))
+        elif step.opname == "IMPORT_FROM":
+            yield from (step.argval, f"{module}.{step.argval}")
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            yield step.argval
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)
@@ -67,3 +78,13 @@ def program_prefers_fibers() -> bool:
     return any("qt" in names and names & _FIBER_NAMES for names in modules) and not any(
         names & runtimes for names in modules
     )
+
+
+def warn_of(name: str) -> None:
+    """For a runtime that is imported under the stand-in, although nobody forced that."""
+    if locate(name) and sys.stderr:
+        sys.stderr.write(
+            f"quickthreads: {RUNTIMES[name]} fails on a fiber's stack, and qt.greenlet is in "
+            "force. Call it through qt.on_thread_stack, or do not opt in. "
+            "QUICKTHREADS_GREENLET=force silences this.\n"
+        )

@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-from qt import _runtimes
+from qt import _neighbours, _runtimes
 from qt._site._quickthreads_site import (
     OFF,
     OURS,
@@ -38,6 +38,8 @@ def _choose() -> bool:
     if _chosen is None:
         if reason := _obstacle():
             miss(reason)
+        elif "force" not in setting():
+            _neighbours.awaited.update(dict.fromkeys(_runtimes.RUNTIMES, _runtimes.warn_of))
         _chosen = not reason
     return _chosen
 

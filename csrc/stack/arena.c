@@ -221,6 +221,8 @@ static void make_cold(qt_slot_t *first, size_t count)
     size_t length = count * stride_of(arena);
     bool replaced = reserve(start_of(first), length) != MAP_FAILED;
     bool usable = !replaced || make_usable(start_of(first), length);
+    if (replaced && first == arena->slots) /* mlockall fills a mapping as far as its first guard */
+        qt_guard_mark_(guard_start(first), arena->shape->guard);
     for (qt_slot_t *slot = first; slot < first + count; slot++) {
         if (slot->state == QT_SLOT_COLD) {
             qt_list_remove(&slot->link);

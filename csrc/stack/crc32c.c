@@ -55,3 +55,15 @@ uint32_t qt_crc_between_(const qt_t *one, const qt_t *other)
     QT_VALGRIND_DEFINE(&crc, sizeof crc); /* frames have holes that nothing has written */
     return crc;
 }
+
+QT_UNSANITIZED uint32_t qt_crc_seal_(qt_t *one, qt_t *other)
+{
+    enum { PAGE = 4096 }; /* the least */
+    uintptr_t low = (uintptr_t)(one < other ? one : other);
+    uintptr_t high = (uintptr_t)(one < other ? other : one);
+    QT_VALGRIND_MUTE();
+    for (uintptr_t page = (low | (PAGE - 1)) + 1; page + PAGE <= high; page += PAGE)
+        __atomic_fetch_or((volatile uint32_t *)page, 0, __ATOMIC_RELAXED);
+    QT_VALGRIND_UNMUTE();
+    return qt_crc_between_(one, other);
+}

@@ -19,4 +19,8 @@ qt_crc_kernel_t *qt_crc_hardware_(void);
 /* The checksum of all between two stack pointers, in either order. */
 uint32_t qt_crc_between_(const qt_t *one, const qt_t *other);
 
+/* The same, for a checksum that is to be kept. It first rewrites a word of each page: one that the
+ * pool has lent, and that lies in a buffer not yet written, could still be zeroed by the kernel. */
+uint32_t qt_crc_seal_(qt_t *one, qt_t *other);
+
 #endif

@@ -4,8 +4,8 @@
  * find its stacks waiting. But a process that has gone idle makes no call in which to give any
  * back, and we start no thread to do it. So:
  *
- *   - Beyond BASE_LIMIT, the pool grows only when it has to replace stacks that it has just given
- *     back. After a single spike it keeps no more than that.
+ *   - A crowd that overflows BASE_LIMIT may be a single spike, so the limit falls to SPIKE_LIMIT.
+ *     It grows only when the pool has to replace stacks that it has just given back.
  *   - The pages of all but the latest BASE_LIMIT are lent: the kernel may take them.
  *   - Stacks that nobody has needed for a whole PERIOD go back, with their page tables.
  *
@@ -24,7 +24,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { BASE_LIMIT = 1024, BATCH = QT_BATCH, PERIOD = 5 /* seconds */, FEW = 16 };
+enum { BASE_LIMIT = 1024, SPIKE_LIMIT = 128, BATCH = QT_BATCH, PERIOD = 5 /* seconds */, FEW = 16 };
 
 /* Free stacks take at most this fraction of the address space, and each size that the default
  * passes through as much again. */
@@ -202,9 +202,11 @@ static void age(void)
     size_t unneeded = silent ? stats.pooled : fewest_pooled;
     unneeded -= unneeded < FEW ? unneeded : FEW;
     release_oldest(unneeded);
-    size_t growth = stats.pool_limit - BASE_LIMIT;
-    stats.pool_limit -= unneeded < growth ? unneeded : growth;
     old_regrets = regrets = silent || regrets < old_regrets ? 0 : regrets - old_regrets;
+    if (stats.pool_limit > BASE_LIMIT + unneeded)
+        stats.pool_limit -= unneeded;
+    else if (stats.pool_limit > BASE_LIMIT || !regrets)
+        stats.pool_limit = BASE_LIMIT;
     fewest_pooled = stats.pooled;
     period_end = now.tv_sec + PERIOD;
 }
@@ -334,8 +336,13 @@ void qt_stack_free(qt_stack_t *stack)
     lock_pool();
     if (stats.pooled > FEW)
         age();
-    if (stats.pooled >= stats.pool_limit || pooled_bytes > qt_address_space_() / SHARE) {
-        regrets += stats.pooled >= stats.pool_limit ? BATCH : 0;
+    if (stats.pooled >= stats.pool_limit) {
+        if (stats.pool_limit == BASE_LIMIT)
+            stats.pool_limit = SPIKE_LIMIT;
+        size_t excess = stats.pooled - stats.pool_limit + BATCH;
+        regrets += excess;
+        release_oldest(excess);
+    } else if (pooled_bytes > qt_address_space_() / SHARE) {
         release_oldest(BATCH);
     }
     if (warm_count == BASE_LIMIT)

@@ -91,7 +91,7 @@ static void seal(entry_t *entry, qt_t *sp)
 {
     entry->sp = sp;
     if (sp)
-        entry->crc = qt_crc_between_(sp, entry->base);
+        entry->crc = qt_crc_seal_(sp, entry->base);
 }
 
 int QTsa_create(qtsa_t *table, qt_t **id, void *real_id, qt_t *sp_base)

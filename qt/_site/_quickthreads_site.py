@@ -4,12 +4,14 @@ This runs in every Python under the setting, whatever its version and whether or
 quickthreads. So it is no part of `qt`, imports next to nothing, and its annotations are strings.
 """
 
+import _imp
 import os
 import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from importlib.machinery import ModuleSpec
+    from typing import Any
 
 SETTING = "QUICKTHREADS_GREENLET"
 OURS = {"greenlet": "qt.greenlet", "greenlet._greenlet": "qt._greenlet"}
@@ -40,6 +42,18 @@ def miss(reason: object) -> None:
         sys.stderr.write(f"quickthreads: {sys.executable} keeps its own greenlet: {reason}\n")
 
 
+def import_from_finder(name: str) -> "Any":
+    """A finder is called with the lock that another OS thread needs to finish importing `qt`."""
+    try:
+        _imp.release_lock()
+    except RuntimeError:  # we were called directly
+        return __import__(name, fromlist=["*"])
+    try:
+        return __import__(name, fromlist=["*"])
+    finally:
+        _imp.acquire_lock()
+
+
 class Finder:
     """Loads quickthreads when greenlet is asked for, and passes the question on."""
 
@@ -50,12 +64,14 @@ class Finder:
             return None
         check_setting()
         try:
-            from qt import _stand_in, greenlet  # noqa: F401
+            import_from_finder("qt.greenlet")
+            stand_in = import_from_finder("qt._stand_in")
         except ImportError as error:
             miss(error)
             self.missed = True
             return None
-        return _stand_in.find_spec(name)
+        spec: ModuleSpec | None = stand_in.find_spec(name)
+        return spec
 
 
 def start() -> None:

@@ -102,6 +102,8 @@ class Socket(socket.socket):
         return self._timeout != 0
 
     def _retry(self, writing: bool, flags: int, method: Callable[..., T], *args: Any) -> T:
+        if not writing:
+            self._descriptor.stop_presuming()
         if self._timeout == 0 or flags & _DONTWAIT:
             return method(self, *args)
         self._descriptor.begin()

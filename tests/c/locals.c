@@ -48,12 +48,17 @@ int innermost(void)
 }
 
 /* Returns what innermost() gives once the callback has returned. */
-int with_record(int value, void (*callback)(void))
+int with_record_if(int sets, int value, void (*callback)(void))
 {
     record_t record = {value, GET()};
-    SET(&record);
+    SET(sets ? &record : record.outer);
     callback();
     int seen = innermost();
     SET(record.outer);
     return seen;
+}
+
+int with_record(int value, void (*callback)(void))
+{
+    return with_record_if(1, value, callback);
 }

@@ -5,7 +5,9 @@ import os
 
 import pytest
 
+import qt
 from tests.support import JIT_ROOM, check_python
+from tests.toolchain import HOST
 
 CROWD = """
 import resource, threading, time
@@ -36,9 +38,9 @@ def test_one_spike_leaves_little_and_the_rest_goes_in_time():
     source = """
         before = kib("VmPTE")
         survivors = crowd(10_000)[::100]
-        print(kib("VmPTE") - before < 10_000, qt.lib.qt_stack_stats().pooled <= 1024)
+        print(kib("VmPTE") - before < 2000, qt.lib.qt_stack_stats().pooled <= 128)
         deadline = time.monotonic() + 100
-        while qt.lib.qt_stack_stats().pooled > 100 and time.monotonic() < deadline:
+        while qt.lib.qt_stack_stats().pooled > 20 and time.monotonic() < deadline:
             qt.Fiber(time.sleep).switch(0.05)
         print(kib("VmPTE") - before < 1500, threading.active_count(), kib("Threads"))
         print(sum(fiber.switch() is None for fiber in survivors))
@@ -56,6 +58,37 @@ def test_crowd_that_comes_back_finds_its_stacks_and_they_are_lent_meanwhile():
         print(qt.lib.qt_stack_stats().pooled, kib("LazyFree", "smaps_rollup") > 4 * 4500)
     """
     assert check(source) == "6000 True\n"
+
+
+@pytest.mark.once
+def test_lent_page_that_the_kernel_takes_is_no_corruption():
+    """The last user's bytes lie in a buffer that the next one has yet to write."""
+    library = HOST.build("buffer.c", layers=(), extra=("-shared", "-fPIC"))
+    source = f"""
+        import ctypes
+        from qt.guard import checking
+
+        hold, main = ctypes.PyDLL({str(library)!r}).hold_buffer, qt.current()
+        wait = ctypes.PYFUNCTYPE(None)(main.switch)
+
+        def start(written):
+            fibers = [qt.Fiber(hold) for _ in range(1500)]
+            for fiber in fibers:
+                fiber.switch(written, wait)
+            return fibers
+
+        for _ in range(3):
+            for fiber in start(12_000):
+                fiber.switch()
+        madvise, PAGEOUT = ctypes.CDLL(None).madvise, 21
+        with checking():
+            fibers = start(0)
+            for fiber in fibers:
+                top = fiber.stack.base + fiber.stack.size
+                madvise(ctypes.c_void_p(top - 65536), ctypes.c_size_t(65536), PAGEOUT)
+            print(sum(fiber.switch() for fiber in fibers))
+    """
+    assert check(source) == "1500\n"
 
 
 @unsanitized
@@ -114,3 +147,19 @@ def test_mlockall_locks_only_the_pages_that_are_touched():
         print(kib("VmRSS") - before < 20_000, kib("VmLck") > 100 * 8192)
     """
     assert check(source) == "True True\n"
+
+
+@pytest.mark.once
+@pytest.mark.skipif(os.geteuid() != 0, reason="locking all memory takes privilege")
+@pytest.mark.skipif(
+    qt.lib.qt_stack_guard_mode() != qt.lib.QT_GUARD_MADVISE, reason="other guards stop no filling"
+)
+def test_mlockall_does_not_fill_stacks_that_were_given_back():
+    source = """
+        import ctypes
+        survivor = crowd(255, stack_size=1 << 20)[-1]
+        qt.lib.qt_stack_release_idle()
+        assert ctypes.CDLL(None).mlockall(1) == 0
+        print(kib("RssAnon") < 50_000)
+    """
+    assert check(source) == "True\n"

@@ -72,6 +72,30 @@ def test_main_fiber_and_threads_keep_theirs_and_a_new_fiber_sees_none(kind):
     assert check(kind, source) == "0 [1, 2]\n9\n"
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_thread_stack_has_the_main_fibers_unless_the_caller_has_its_own(kind):
+    source = """
+        def look():
+            print(qt.on_thread_stack(library.innermost), library.innermost())
+
+        print(with_record(9, qt.Fiber(lambda: (look(), with_record(1, look))).switch))
+    """
+    assert check(kind, source) == "9 0\n1 1\n9\n"
+
+
+def test_key_is_found_at_a_depth_where_others_have_parked():
+    source = """
+        main = qt.current()
+        wait = ctypes.PYFUNCTYPE(None)(main.switch)
+        for sets in 0, 1:
+            fibers = [qt.Fiber(library.with_record_if) for _ in range(2)]
+            for number, fiber in enumerate(fibers, 1):
+                fiber.switch(sets, number, wait)
+            print([fiber.switch() for fiber in fibers])
+    """
+    assert check("pthread key", source) == "[0, 0]\n[1, 2]\n"
+
+
 def test_library_can_be_loaded_after_every_fiber_has_started():
     early = """
         def later(number):

@@ -24,6 +24,7 @@ def java(environment):
         ("jnius/__init__.py", "pyjnius"),
         ("py_mini_racer/__init__.py", "V8"),
         ("STPyV8.py", "V8"),
+        ("pythonmonkey/__init__.py", "SpiderMonkey"),
         ("PySide6/QtQml.abi3.so", "QML"),
         ("PyQt5/QtQml.abi3.so", "QML"),
     ],
@@ -84,3 +85,23 @@ def test_program_that_uses_fibers_keeps_the_stand_in(java, source):
 def test_program_that_names_the_runtime_as_well_does_not(java):
     source = f"def later():\n    import jpype, qt; qt.Fiber\n{WHOSE}"
     assert java.run("-c", source, setting="1").stdout == "greenlet\n"
+
+
+def test_nor_does_one_whose_own_names_only_resemble_ours(java):
+    source = f"{INSTALL}iterate = threads = []; lambda config: config.threads; {WHOSE}"
+    assert java.run("-c", source).stdout == "greenlet\n"
+
+
+@pytest.mark.parametrize(("setting", "notices"), [("1", 1), ("force", 0)])
+def test_runtime_that_turns_up_later_gets_a_notice(environment, setting, notices):
+    environment.add("vendor/jpype.py")
+    vendor = str(environment.packages / "vendor")
+    source = f"""if True:
+        import greenlet, importlib.util, sys
+        importlib.util.find_spec("jnius")
+        sys.path.append({vendor!r})
+        import jpype
+    """
+    done = environment.run("-c", source, setting=setting)
+    assert done.returncode == 0 and len(done.stderr.splitlines()) == notices
+    assert done.stderr.count("JPype fails on a fiber's stack") == notices

@@ -15,6 +15,17 @@ def test_setting_covers_an_isolated_python_and_loads_nothing_early(environment, 
     assert environment.printed("-I", "-c", source, setting=setting) == "qt.greenlet"
 
 
+def test_greenlet_can_be_imported_while_another_thread_imports_qt(environment):
+    source = f"""if True:
+        import sys, threading, time
+        threading.Thread(target=__import__, args=["qt"]).start()
+        while "qt" not in sys.modules:
+            time.sleep(0)
+        {WHOSE}
+    """
+    assert environment.printed("-c", source, setting="strict") == "qt.greenlet"
+
+
 @pytest.mark.once
 def test_unset_it_changes_nothing(environment):
     source = "import sys; print(sorted(sys.modules), sys.path, len(sys.meta_path)); " + WHOSE

@@ -11,6 +11,7 @@ import time
 
 import pytest
 
+import qt
 from qt import threads
 from qt.threads import Socket
 from tests.threads.support import asleep, in_run, outcome
@@ -222,9 +223,74 @@ def test_a_cancelled_caller_does_not_wait_for_its_blocking_call():
     release.set()
 
 
+@pytest.fixture
+def tcp():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        client = socket.create_connection(listener.getsockname())
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        server = threads.Socket.wrap(listener.accept()[0])
+    with client, server:
+        yield client, server
+
+
+@pytest.mark.parametrize("other", ["recv", "recv_into", "peek"])
+def test_short_read_hides_nothing_that_another_reader_leaves(tcp, other):
+    client, server = tcp
+    read = {
+        "recv": lambda: server.recv(1),
+        "recv_into": lambda: server.recv_into(bytearray(1)),
+        "peek": lambda: server.recvfrom(1, socket.MSG_PEEK),
+    }[other]
+
+    def main():
+        reader = threads.spawn(read)
+        threads.sleep(0.005)
+        client.sendall(b"-")
+        assert server.recv(100) == b"-"
+        client.sendall(b"abc")
+        threads.yield_now()
+        return server.recv(100) if reader.join() else None
+
+    assert threads.run(main) == (b"abc" if other == "peek" else b"bc")
+
+
+def test_short_read_at_an_urgent_mark_hides_nothing(tcp):
+    client, server = tcp
+
+    def main():
+        reader = threads.spawn(server.recv, 100)
+        threads.sleep(0.005)
+        client.sendall(b"-")
+        reader.join()
+        client.sendall(b"abc"), client.send(b"!", socket.MSG_OOB), client.sendall(b"def")
+        return server.recvfrom(1, socket.MSG_OOB)[0], server.recv(100), server.recv(100)
+
+    assert threads.run(main) == (b"!", b"abc", b"def")
+
+
+def test_short_reads_give_way_and_work_where_nothing_can_switch(tcp):
+    client, server = tcp
+
+    def main():
+        other = threads.spawn(turns.append, 1)
+        for _ in range(100):
+            client.sendall(b"-")
+            server.recv(100)
+        assert turns
+        other.join()
+        threads.spawn(client.sendall, b"-")
+        server.recv(100)
+        client.sendall(b"ready")
+        return qt.on_thread_stack(server.recv, 100)
+
+    turns = []
+    assert threads.run(main) == b"ready"
+
+
 @pytest.mark.parametrize("after", ["more", "the end", "urgent data", "nothing"])
-def test_short_read_of_a_tcp_socket_hides_nothing_that_came_with_it(after):
+def test_short_read_of_a_tcp_socket_hides_nothing_that_came_with_it(tcp, after):
     """After a short read, recv waits before it asks the kernel."""
+    client, server = tcp
 
     def send():
         for _ in range(3):  # so that the reader is waiting, and its descriptor registered
@@ -251,10 +317,5 @@ def test_short_read_of_a_tcp_socket_hides_nothing_that_came_with_it(after):
                     server.settimeout(0.01)
         return received
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        client = socket.create_connection(listener.getsockname())
-        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        server = threads.Socket.wrap(listener.accept()[0])
-    with client, server:
-        second = b"second" if after in ("more", "urgent data") else b""
-        assert threads.run(main) == b"---first" + second
+    second = b"second" if after in ("more", "urgent data") else b""
+    assert threads.run(main) == b"---first" + second

@@ -144,6 +144,7 @@ struct Home {
     uintptr_t *const *words; /* the thread-local words to look at, ending in null; see locals.h */
     uintptr_t generation;    /* that they are of */
     struct locals *locals;
+    const struct parked_locals *main_locals; /* those of the main fiber, if it parked with any */
     uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */
     size_t stack_size; /* what its fibers are to match, if that is more than the default */
 

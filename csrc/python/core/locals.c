@@ -3,7 +3,7 @@
 #include <limits.h>
 #include <link.h>
 
-enum { SMALL_BLOCK = 1024, MOST_KEYS = 32, DEPTHS = 4096 };
+enum { SMALL_BLOCK = 1024, FIRST_KEYS = 32, MOST_KEYS = 32, DEPTHS = 4096 };
 
 struct locals {
     unsigned long long loads; /* how many libraries the process had loaded at the last look */
@@ -205,10 +205,10 @@ static int search_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
     return 0;
 }
 
-static void search_keys(const search_t *search)
+static void search_keys(const search_t *search, pthread_key_t end)
 {
     struct locals *self = search->home->locals;
-    for (pthread_key_t key = 0; key < PTHREAD_KEYS_MAX && self->key_count < MOST_KEYS; key++) {
+    for (pthread_key_t key = 0; key < end && self->key_count < MOST_KEYS; key++) {
         bool is_new = is_owned(search, (uintptr_t)pthread_getspecific(key));
         for (size_t i = 0; is_new && i < self->key_count; i++)
             is_new = self->keys[i] != key;
@@ -226,7 +226,7 @@ static void search_if_new_depth(search_t *search)
     *byte |= bit;
     dl_iterate_phdr(search_library, search);
     if (keys_are_used)
-        search_keys(search);
+        search_keys(search, PTHREAD_KEYS_MAX);
 }
 
 size_t locals_take(Home *home, uintptr_t low, local_t *taken)
@@ -240,6 +240,8 @@ size_t locals_take(Home *home, uintptr_t low, local_t *taken)
     search_t search = {home, low, fiber->top - low};
     if (home->care & CARE_LOCALS)
         search_if_new_depth(&search);
+    if (keys_are_used && !taken)
+        search_keys(&search, FIRST_KEYS);
 
     size_t count = 0;
     for (uintptr_t *const *word = home->words; *word; word++) {
@@ -271,15 +273,21 @@ static int find_block(struct dl_phdr_info *library, size_t Py_UNUSED(size), void
     return data && (uintptr_t)word - data < segment(library, PT_TLS)->p_memsz;
 }
 
-void locals_put_back(const local_t *taken, size_t count, uintptr_t generation)
+void locals_put_back(const parked_locals_t *parked, locals_move_t move)
 {
     /* A word may have been left over from a call, and its library unloaded since. */
-    bool may_be_gone = generation != locals_generation();
-    for (size_t i = 0; i < count; i++) {
-        if (!taken[i].word)
-            pthread_setspecific(taken[i].key, (void *)taken[i].value);
-        else if (!may_be_gone || dl_iterate_phdr(find_block, taken[i].word))
-            *taken[i].word = taken[i].value;
+    bool may_be_gone = parked->generation != locals_generation();
+    for (const local_t *local = parked->taken; local < parked->taken + parked->count; local++) {
+        if (local->word && may_be_gone && !dl_iterate_phdr(find_block, local->word))
+            continue;
+        uintptr_t now = local->word ? *local->word : (uintptr_t)pthread_getspecific(local->key);
+        if (move != LOCALS_RESUME && now != (move == LOCALS_LEND ? 0 : local->value))
+            continue;
+        uintptr_t value = move == LOCALS_RECALL ? 0 : local->value;
+        if (local->word)
+            *local->word = value;
+        else
+            pthread_setspecific(local->key, (void *)value);
     }
 }
 

@@ -5,9 +5,10 @@
  * into. It is cleared when that fiber parks, and put back when it is resumed. Any other word is the
  * OS thread's.
  *
- * Each word of a small block of thread-local storage is looked at in every switch. Large blocks and
- * pthread keys would cost too much. They are searched the first time that a fiber parks at each
- * depth of C stack, and a word that is found there is looked at from then on. */
+ * Each word of a small block of thread-local storage is looked at in every switch, and so are the
+ * first pthread keys. Large blocks and the other keys would cost too much. They are searched the
+ * first time that a fiber parks at each depth of C stack, and a word that is found there is looked
+ * at from then on. */
 #ifndef QT_PYTHON_LOCALS_H
 #define QT_PYTHON_LOCALS_H
 
@@ -49,6 +50,12 @@ typedef struct {
     uintptr_t value;
 } local_t;
 
+typedef struct parked_locals {
+    local_t *taken;
+    size_t count;
+    uintptr_t generation; /* as it was when they were taken */
+} parked_locals_t;
+
 /* Looks for libraries that have been loaded since the last time. locals_take does so too, but only
  * if the generation says so. */
 void locals_refresh(Home *home);
@@ -57,8 +64,13 @@ void locals_refresh(Home *home);
  * null, they are moved there. */
 size_t locals_take(Home *home, uintptr_t low, local_t *taken);
 
-/* `generation` is as it was when they were taken. */
-void locals_put_back(const local_t *taken, size_t count, uintptr_t generation);
+typedef enum {
+    LOCALS_RESUME,
+    LOCALS_LEND,   /* only the words that are null */
+    LOCALS_RECALL, /* clears those again */
+} locals_move_t;
+
+void locals_put_back(const parked_locals_t *parked, locals_move_t move);
 
 /* For a home that opens or closes. */
 void locals_reset(Home *home);

@@ -3,7 +3,7 @@
 #include "python/core/calls.h"
 #include "python/core/collector.h"
 #include "python/core/stack.h"
-#include "qt_guard.h"
+#include "stack/crc32c.h"
 
 static PyObject *StackCorruption;
 static size_t checkers; /* qt.guard.checking blocks in progress */
@@ -18,22 +18,17 @@ int seal_init(void)
     return (StackCorruption = glue_attribute("StackCorruption")) ? 0 : -1;
 }
 
-static uint32_t checksum(const Fiber *fiber)
-{
-    return qt_crc32c(0, fiber->sp, (size_t)(stack_span(fiber).top - (char *)fiber->sp));
-}
-
 void seal_set(Fiber *fiber)
 {
     if (collector_may_be_on(fiber))
         return;
-    fiber->seal = checksum(fiber);
+    fiber->seal = qt_crc_seal_(fiber->sp, (qt_t *)stack_span(fiber).top);
     fiber->care |= CARE_SEALED;
 }
 
 bool seal_is_intact(const Fiber *fiber)
 {
-    return fiber->seal == checksum(fiber);
+    return fiber->seal == qt_crc_between_(fiber->sp, (qt_t *)stack_span(fiber).top);
 }
 
 int seal_verify(Fiber *fiber)

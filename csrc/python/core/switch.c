@@ -44,9 +44,14 @@ static __attribute__((noinline)) void *block_with_locals(Home *home, qt_helper_t
     local_t taken[count + 1];
     if (count)
         count = locals_take(home, low, taken);
-    uintptr_t generation = locals_generation();
-    void *sent = QT_BLOCK(helper, home->current, argument, sp);
-    locals_put_back(taken, count, generation);
+    parked_locals_t parked = {taken, count, locals_generation()};
+    Fiber *self = home->current;
+    if (self == home->main)
+        home->main_locals = &parked;
+    void *sent = QT_BLOCK(helper, self, argument, sp);
+    if (home->main_locals == &parked)
+        home->main_locals = NULL;
+    locals_put_back(&parked, LOCALS_RESUME);
     return sent;
 }
 

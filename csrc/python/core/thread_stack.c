@@ -1,7 +1,7 @@
 /* qt.on_thread_stack. While a fiber runs, the OS thread's own stack is free beyond the sp of the
  * main fiber. The call runs there, as a part of the running fiber: only the C stack changes. */
 #include "python/core/calls.h"
-#include "python/core/fiber.h"
+#include "python/core/locals.h"
 
 static const char barred_here[] = "on_thread_stack: let the call return first";
 
@@ -47,9 +47,13 @@ static PyObject *call_elsewhere(Home *home, errand_t *errand)
 {
     interp_fiber_t *running = home_running(home);
     interp_room_t own = interp_swap_room(home->ts, running, home->main->interp.room);
+    if (home->main_locals) /* a runtime may remember its stack by one */
+        locals_put_back(home->main_locals, LOCALS_LEND);
     /* As for a plain call, a change to the floating-point mode lasts. */
     PyObject *result = QT_BLOCKI(note_caller, errand, NULL,
                                  QT_ARGS(free_part(home), errand, NULL, NULL, run_errand));
+    if (home->main_locals)
+        locals_put_back(home->main_locals, LOCALS_RECALL);
     interp_swap_room(home->ts, running, own);
     return result;
 }

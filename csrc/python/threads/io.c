@@ -55,9 +55,9 @@ PyObject *threads_forget_fd(PyObject *Py_UNUSED(module), PyObject *object)
 typedef struct {
     PyObject_HEAD
     int fd; /* -1 once forgotten */
-    unsigned calls;
-    bool is_tcp;
-    bool drained; /* a read came short, and nothing has waited since */
+    unsigned calls, waiting;
+    bool plain_tcp; /* a TCP socket, on which a short read means that there is no more */
+    bool drained;   /* a read came short, and nothing has waited since */
     uint64_t owner;
 } Descriptor;
 
@@ -69,8 +69,8 @@ static PyObject *descriptor_new(PyTypeObject *type, PyObject *args, PyObject *Py
         PyArg_ParseTuple(args, "i|p", &fd, &is_tcp) ? PyObject_New(Descriptor, type) : NULL;
     if (self) {
         self->fd = fd;
-        self->calls = 0;
-        self->is_tcp = is_tcp;
+        self->calls = self->waiting = 0;
+        self->plain_tcp = is_tcp;
         self->drained = false;
         self->owner = ++owners;
     }
@@ -101,9 +101,26 @@ static int begin_call(Descriptor *self, qt_time_t deadline)
 
 static int await_ready(Descriptor *self, unsigned events, qt_time_t deadline)
 {
-    self->calls = 0;
+    if (!(events & QT_FD_PRESUMED_)) /* which may not wait at all */
+        self->calls = 0;
     self->drained = false;
-    return await_fd(self->fd, events, self->owner, deadline);
+    self->waiting++;
+    int status = await_fd(self->fd, events, self->owner, deadline);
+    self->waiting--;
+    return status;
+}
+
+/* For a read that is not a plain recv. It may take urgent data, which makes later ones short. */
+static PyObject *descriptor_stop_presuming(Descriptor *self, PyObject *Py_UNUSED(unused))
+{
+    self->plain_tcp = false;
+    Py_RETURN_NONE;
+}
+
+static bool can_switch(void)
+{
+    return this_run && thread_current()->kind == THREAD_HOSTED &&
+           !(this_run->home->care & CARE_FENCED);
 }
 
 /* After a call that failed: waits if it would have blocked, or else raises. */
@@ -156,13 +173,15 @@ static Py_ssize_t receive(Descriptor *self, char *buffer, Py_ssize_t size, int f
         return -1;
     if (size == 0) /* as socket.recv does */
         return 0;
+    self->plain_tcp &= !flags;
     /* Between requests a socket is empty, and asking the kernel would be a third of the work. */
-    if (self->drained && !flags && deadline != QT_NOWAIT && self->fd >= 0 &&
-        await_ready(self, QT_FD_READ | QT_FD_PRESUMED_, deadline) < 0)
+    if (self->drained && self->plain_tcp && deadline != QT_NOWAIT && self->fd >= 0 &&
+        can_switch() && await_ready(self, QT_FD_READ | QT_FD_PRESUMED_, deadline) < 0)
         return -1;
     for (;;) {
         ssize_t count = recv(self->fd, buffer, (size_t)size, flags | MSG_DONTWAIT);
-        self->drained = self->is_tcp && !flags && count > 0 && count < size;
+        /* Another waiter would take the next edge, and might leave some of its data. */
+        self->drained = !self->waiting && count > 0 && count < size;
         if (count >= 0 || recover(self, QT_FD_READ, deadline) < 0)
             return count;
     }
@@ -231,6 +250,7 @@ static PyObject *descriptor_sendall(Descriptor *self, PyObject *const *args, Py_
 static PyMethodDef descriptor_methods[] = {
     {"forget", METHOD(descriptor_forget), METH_NOARGS, NULL},
     {"begin", METHOD(descriptor_begin), METH_NOARGS, NULL},
+    {"stop_presuming", METHOD(descriptor_stop_presuming), METH_NOARGS, NULL},
     {"wait", METHOD(descriptor_wait), METH_VARARGS, NULL},
     {"recv", METHOD(descriptor_recv), METH_FASTCALL, NULL},
     {"send", METHOD(descriptor_send), METH_FASTCALL, NULL},
