@@ -182,6 +182,9 @@ static char *guard_start(const qt_slot_t *slot)
 
 bool qt_slot_guard_(qt_slot_t *slot)
 {
+    if (slot->reserved && !make_usable(start_of(slot), stride_of(slot->arena)))
+        return false;
+    slot->reserved = false;
     return qt_guard_install_(guard_start(slot), slot->arena->shape->guard, &slot->stack.guard);
 }
 
@@ -220,9 +223,8 @@ static void make_cold(qt_slot_t *first, size_t count)
     qt_arena_t *arena = first->arena;
     size_t length = count * stride_of(arena);
     bool replaced = reserve(start_of(first), length) != MAP_FAILED;
-    bool usable = !replaced || make_usable(start_of(first), length);
-    if (replaced && first == arena->slots) /* mlockall fills a mapping as far as its first guard */
-        qt_guard_mark_(guard_start(first), arena->shape->guard);
+    /* mlockall fills a writable mapping as far as its first guard, and this run would have none. */
+    bool usable = replaced && first != arena->slots && make_usable(start_of(first), length);
     for (qt_slot_t *slot = first; slot < first + count; slot++) {
         if (slot->state == QT_SLOT_COLD) {
             qt_list_remove(&slot->link);
@@ -233,8 +235,9 @@ static void make_cold(qt_slot_t *first, size_t count)
         }
         slot->state = QT_SLOT_COLD;
         slot->reused = false;
-        if (usable)
-            qt_list_push_back(&arena->shape->cold, &slot->link);
+        if (replaced)
+            slot->reserved = !usable;
+        qt_list_push_back(&arena->shape->cold, &slot->link);
     }
 }
 

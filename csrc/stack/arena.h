@@ -39,6 +39,7 @@ typedef struct qt_slot {
     qt_link_t age;  /* while warm or lent: among all such slots, the latest first */
     qt_slot_state_t state;
     bool shallow;                       /* its last user was seen to stay in the first 4 KiB */
+    bool reserved;                      /* it is cold, and not yet writable */
     bool reused;                        /* it has the pages of an earlier user */
     const struct qt_reporter *reporter; /* see overflow.h; null for a C thread */
 } qt_slot_t;

@@ -100,12 +100,6 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
     return true;
 }
 
-void qt_guard_mark_(void *start, size_t length)
-{
-    if (guard_mode() == QT_GUARD_MADVISE)
-        (void)madvise(start, length, MADV_GUARD_INSTALL);
-}
-
 void qt_guard_forget_(qt_guard_t kind)
 {
     mprotect_guards -= kind == QT_GUARD_MPROTECT;

@@ -10,9 +10,6 @@
 /* Guards a range with the best kind that is left. False if the kernel is out of memory. */
 bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind);
 
-/* Guards a range that is not in use yet, if that takes no mapping. */
-void qt_guard_mark_(void *start, size_t length);
-
 /* Records that a guard has been unmapped. */
 void qt_guard_forget_(qt_guard_t kind);
 
