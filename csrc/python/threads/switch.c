@@ -221,7 +221,7 @@ static bool can_take_over(Run *run, Fiber *fiber, qt_task_t *task)
     return task && task->block == thread_block && !thread_of(task)->root &&
            thread_of(task)->stack_size == fiber->stack_size && Py_REFCNT(fiber) == OURS &&
            !fiber->weakrefs && !fiber->face && !fiber->storage && !fiber->closer &&
-           fiber->parent == run->loop && !(fiber->care | run->home->care) &&
+           fiber->parent == run->loop && !((fiber->care & ~CARE_FRESH) | run->home->care) &&
            qt_stack_stayed_shallow_(fiber->stack);
 }
 
