@@ -77,7 +77,7 @@ def draw(rows: Rows, path: Path) -> None:
     ratios = {
         f"{name} ({next(iter(row['ratios']))})": first_ratio(row)
         for name, row in rows.items()
-        if row["ratios"] and row["suite"] in ("fibers", "greenlet", "switch", "threads")
+        if row["ratios"] and row["suite"] in ("fibers", "greenlet", "crowds", "switch", "threads")
     }
     figure = Figure(figsize=(10, 0.8 + 0.22 * len(ratios)), layout="constrained")
     axes = figure.subplots()

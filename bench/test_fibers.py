@@ -10,7 +10,6 @@ from itertools import repeat
 from pathlib import Path
 
 import greenlet
-import tealet
 from loops import creating, unshared
 
 import qt
@@ -18,7 +17,14 @@ import qt
 N = 500
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
 PEERS = [*KINDS, "tealet"]
-tealet.frame_introspection(False)  # its best case: a parked one's frames cannot be read
+
+
+def load_tealet():
+    """Only when it is needed: it uses a pthread key, so our switches look at those from then on."""
+    import tealet
+
+    tealet.frame_introspection(False)  # its best case: a parked one's frames cannot be read
+    return tealet
 
 
 def under_c_calls(levels, function, argument):
@@ -46,6 +52,7 @@ def ping_pong(who, under=None, levels=0, caller_levels=0):
 
     body = partial(under, levels, pong) if under else pong
     if who == "tealet":
+        tealet = load_tealet()
         other = tealet.tealet()
         other.run(lambda _, caller: body(caller), tealet.current())
     else:
@@ -65,10 +72,16 @@ def test_switch(measure):
         for _ in repeat(None, 2 * N):
             next(generator)
 
-    makers = {who: partial(ping_pong, who) for who in PEERS}
+    makers = {who: partial(ping_pong, who) for who in KINDS}
     makers["a generator's next"] = lambda: iterate
     target = 10 if sys.version_info >= (3, 12) else 7
     measure("Fiber.switch", makers, 2 * N, target, make=True)
+
+
+def test_switch_beside_tealet(measure):
+    load_tealet()
+    makers = {who: partial(ping_pong, who) for who in ("qt", "tealet")}
+    measure("Fiber.switch, with tealet loaded", makers, 2 * N, make=True)
 
 
 def test_switch_under_python_frames(measure):
@@ -84,6 +97,8 @@ def test_switch_under_c_calls(measure):
 
 
 def test_create_run_finish(measure):
+    tealet = load_tealet()
+
     def back(_, caller):
         return caller
 

@@ -43,9 +43,10 @@ class Gevent:
         gevent.wait()
 
 
-PACKAGES = {"qt": Ours, "gevent": Gevent}
-
-if importlib.util.find_spec("runloom_c"):
+def packages():
+    """runloom is loaded late, since every switch of ours then looks at its thread-local words."""
+    if not importlib.util.find_spec("runloom_c"):
+        return {"qt": Ours, "gevent": Gevent}
     import runloom_c
 
     class Runloom:
@@ -55,7 +56,7 @@ if importlib.util.find_spec("runloom_c"):
             runloom_c.fiber(main)
             runloom_c.run()
 
-    PACKAGES = {"runloom": Runloom} | PACKAGES
+    return {"runloom": Runloom, "qt": Ours, "gevent": Gevent}
 
 
 def in_turn(api):
@@ -140,7 +141,7 @@ ROWS = {
 @pytest.mark.parametrize("row", ROWS)
 def test_python(measure, row):
     plain, asynchronous = ROWS[row]
-    functions = {who: partial(api.run, partial(plain, api)) for who, api in PACKAGES.items()}
+    functions = {who: partial(api.run, partial(plain, api)) for who, api in packages().items()}
     functions["uvloop"] = lambda: uvloop.run(asynchronous())
     functions["asyncio"] = lambda: asyncio.run(asynchronous())
     measure(row, functions, N, target=2 if "runloom" in functions else None, rounds=60)

@@ -11,7 +11,7 @@ typedef struct record {
     struct record *outer;
 } record_t;
 
-#ifdef BY_KEY /* as older releases of pybind11 do, through CPython */
+#ifdef BY_KEY /* as older releases of pybind11 do, through CPython; after so many others */
 void *PyThread_tss_alloc(void), *PyThread_tss_get(void *key);
 int PyThread_tss_create(void *key), PyThread_tss_set(void *key, void *value);
 
@@ -19,6 +19,8 @@ static void *key;
 
 __attribute__((constructor)) static void make_key(void)
 {
+    for (int i = 0; i < BY_KEY; i++)
+        PyThread_tss_create(PyThread_tss_alloc());
     PyThread_tss_create(key = PyThread_tss_alloc());
 }
 

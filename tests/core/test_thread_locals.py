@@ -11,7 +11,8 @@ KINDS = {
     "small block": (),
     "large block": ("-DPADDING=5000",),
     "static block": ("-ftls-model=initial-exec",),
-    "pthread key": ("-DBY_KEY",),
+    "pthread key": ("-DBY_KEY=1",),
+    "late pthread key": ("-DBY_KEY=40",),
 }
 
 

@@ -2,6 +2,7 @@
 
 import contextvars
 import gc
+import itertools
 import threading
 import weakref
 
@@ -185,6 +186,14 @@ def test_a_burst_of_threads_shares_a_few_stacks():
     before = qt.lib.qt_stack_stats().in_use
     spawned = [threads.spawn(lambda: qt.lib.qt_stack_stats().in_use) for _ in range(2000)]
     assert max(thread.join() for thread in spawned) <= before + 2
+
+
+@pytest.mark.once
+@in_run
+def test_short_threads_in_a_row_share_a_fiber():
+    spawned = [threads.spawn(lambda: id(qt.current())) for _ in range(100)]
+    fibers = [thread.join() for thread in spawned]
+    assert any(one == other for one, other in itertools.pairwise(fibers))
 
 
 @leaks

@@ -66,7 +66,7 @@ enum {
     CARE_TRACED = 1 << 10,  /* fiber_hooks.trace is due after each switch */
     CARE_TRACING = 1 << 11, /* the main fiber's `tracing` is not 0 */
     CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
-    CARE_LOCALS = 1 << 13,  /* some thread-local words are not in `words`; see locals.h */
+    CARE_LOCALS = 1 << 13,  /* a search for thread-local words is due; see locals.h */
 };
 
 typedef struct {
@@ -143,6 +143,7 @@ struct Home {
     PyObject *sent;        /* the value in flight, for a new fiber, whose first frame takes none */
     uintptr_t *const *words; /* the thread-local words to look at, ending in null; see locals.h */
     uintptr_t generation;    /* that they are of */
+    bool *searched;          /* by depth, if some words may not be among them */
     struct locals *locals;
     const struct parked_locals *main_locals; /* those of the main fiber, if it parked with any */
     uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */

@@ -3,16 +3,19 @@
 #include <limits.h>
 #include <link.h>
 
-enum { SMALL_BLOCK = 1024, FIRST_KEYS = 32, MOST_KEYS = 32, DEPTHS = 4096 };
+enum { SMALL_BLOCK = 1024, MOST_KEYS = 32 };
 
 struct locals {
     unsigned long long loads; /* how many libraries the process had loaded at the last look */
     size_t count, capacity;   /* of home->words */
     size_t key_count;
-    pthread_key_t keys[MOST_KEYS];       /* those that have pointed into a stack */
-    uint8_t searched[DEPTHS / CHAR_BIT]; /* a bit for each depth, modulo their number */
+    bool keys_are_words;
+    pthread_key_t keys[MOST_KEYS]; /* those that have pointed into a stack */
+    bool searched[LOCALS_DEPTHS];
     uintptr_t *words[];
 };
+
+extern const char *gnu_get_libc_version(void) __attribute__((weak));
 
 static uintptr_t *const no_words[] = {NULL};
 static bool keys_are_used; /* by an extension, through CPython */
@@ -85,6 +88,7 @@ static void add_word(Home *home, uintptr_t *word)
         self->capacity *= 2;
         home->locals = self;
         home->words = self->words;
+        home->searched = home->searched ? self->searched : NULL;
     }
     self->words[self->count++] = word;
     self->words[self->count] = NULL;
@@ -100,6 +104,27 @@ static uintptr_t *end_of_words(void *block, size_t size)
     return (uintptr_t *)_Py_ALIGN_DOWN((char *)block + size, sizeof(uintptr_t));
 }
 
+/* glibc keeps the first keys in the thread's descriptor, each as a serial number and a value. A key
+ * of our own shows where, and how many are taken. A few more allow for those made at first use. */
+enum { DESCRIPTOR = 1536, KEYS_IN_DESCRIPTOR = 32, SPARE_KEYS = 4 };
+
+static bool add_keys_as_words(Home *home)
+{
+    pthread_key_t key;
+    if (!gnu_get_libc_version || pthread_key_create(&key, NULL) != 0)
+        return false;
+    uintptr_t *word = (uintptr_t *)pthread_self(), *end = end_of_words(word, DESCRIPTOR);
+    bool found = key + SPARE_KEYS <= KEYS_IN_DESCRIPTOR && pthread_setspecific(key, &key) == 0;
+    while (found && *word != (uintptr_t)&key)
+        found = ++word < end;
+    pthread_setspecific(key, NULL);
+    found = found && !*word;
+    pthread_key_delete(key);
+    for (size_t i = 0; found && i < key + SPARE_KEYS; i++)
+        add_word(home, word - 2 * key + 2 * i);
+    return found;
+}
+
 /* A block is allocated at its first use, which need not change the generation. This is the ABI's
  * way to use one. It may take a lock of the loader's, so it is not called inside dl_iterate_phdr.
  */
@@ -112,6 +137,7 @@ void *__tls_get_addr(tls_index_t *index);
 typedef struct {
     Home *home;
     bool look_for_keys;
+    bool large_blocks;
     size_t unallocated; /* a module whose small block this thread does not have yet, or 0 */
     uintptr_t lowest;   /* the end of the thread's stack, short of any block that is kept there */
 } survey_t;
@@ -131,7 +157,7 @@ static int survey_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
     if (!block || block->p_memsz < sizeof(uintptr_t))
         return 0;
     if (block->p_memsz > SMALL_BLOCK)
-        home->care |= CARE_LOCALS;
+        survey->large_blocks = true;
     else if (!data)
         survey->unallocated = library->dlpi_tls_modid;
     else
@@ -166,13 +192,19 @@ void locals_refresh(Home *home)
             __tls_get_addr(&(tls_index_t){allocated, 0});
         home->locals->words[home->locals->count = 0] = NULL;
         home->words = home->locals->words;
-        home->care &= ~CARE_LOCALS;
         survey.lowest = home->stack_high;
         survey.unallocated = 0;
         dl_iterate_phdr(survey_library, &survey);
         survey.look_for_keys = false;
     } while (survey.unallocated && survey.unallocated != allocated);
-    home->care |= keys_are_used ? CARE_LOCALS : 0;
+    bool keys_are_words = keys_are_used && add_keys_as_words(home); /* it may move home->locals */
+    home->locals->keys_are_words = keys_are_words;
+    home->searched = NULL;
+    if (survey.large_blocks || (keys_are_used && !keys_are_words)) {
+        static uintptr_t blank; /* a switch looks no further if there are no words */
+        home->searched = home->locals->searched;
+        add_word(home, &blank);
+    }
     uintptr_t descriptor = (uintptr_t)pthread_self();
     home->main->top =
         descriptor > home->stack_low ? Py_MIN(survey.lowest, descriptor) : survey.lowest;
@@ -205,10 +237,10 @@ static int search_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
     return 0;
 }
 
-static void search_keys(const search_t *search, pthread_key_t end)
+static void search_keys(const search_t *search)
 {
     struct locals *self = search->home->locals;
-    for (pthread_key_t key = 0; key < end && self->key_count < MOST_KEYS; key++) {
+    for (pthread_key_t key = 0; key < PTHREAD_KEYS_MAX && self->key_count < MOST_KEYS; key++) {
         bool is_new = is_owned(search, (uintptr_t)pthread_getspecific(key));
         for (size_t i = 0; is_new && i < self->key_count; i++)
             is_new = self->keys[i] != key;
@@ -217,31 +249,23 @@ static void search_keys(const search_t *search, pthread_key_t end)
     }
 }
 
-static void search_if_new_depth(search_t *search)
-{
-    size_t depth = search->size / QT_STKALIGN % DEPTHS;
-    uint8_t *byte = &search->home->locals->searched[depth / CHAR_BIT], bit = 1 << depth % CHAR_BIT;
-    if (*byte & bit)
-        return;
-    *byte |= bit;
-    dl_iterate_phdr(search_library, search);
-    if (keys_are_used)
-        search_keys(search, PTHREAD_KEYS_MAX);
-}
-
 size_t locals_take(Home *home, uintptr_t low, local_t *taken)
 {
     Fiber *fiber = home->current;
-    if (locals_generation() != home->generation)
+    bool is_stale = locals_generation() != home->generation;
+    bool is_due = is_stale || home->care & CARE_LOCALS;
+    home->care &= ~CARE_LOCALS;
+    if (is_stale)
         locals_refresh(home);
     /* A main fiber may be on a stack that somebody else has made. */
     if (!home->locals || low >= fiber->top || (!fiber->kind && low < home->stack_low))
         return 0;
     search_t search = {home, low, fiber->top - low};
-    if (home->care & CARE_LOCALS)
-        search_if_new_depth(&search);
-    if (keys_are_used && !taken)
-        search_keys(&search, FIRST_KEYS);
+    if (is_due && home->searched) {
+        dl_iterate_phdr(search_library, &search);
+        if (keys_are_used && !home->locals->keys_are_words)
+            search_keys(&search);
+    }
 
     size_t count = 0;
     for (uintptr_t *const *word = home->words; *word; word++) {
@@ -267,6 +291,11 @@ size_t locals_take(Home *home, uintptr_t low, local_t *taken)
     return count;
 }
 
+static bool is_key(const uintptr_t *word)
+{
+    return gnu_get_libc_version && (uintptr_t)word - (uintptr_t)pthread_self() < DESCRIPTOR;
+}
+
 static int find_block(struct dl_phdr_info *library, size_t Py_UNUSED(size), void *word)
 {
     uintptr_t data = (uintptr_t)library->dlpi_tls_data;
@@ -278,7 +307,8 @@ void locals_put_back(const parked_locals_t *parked, locals_move_t move)
     /* A word may have been left over from a call, and its library unloaded since. */
     bool may_be_gone = parked->generation != locals_generation();
     for (const local_t *local = parked->taken; local < parked->taken + parked->count; local++) {
-        if (local->word && may_be_gone && !dl_iterate_phdr(find_block, local->word))
+        if (local->word && may_be_gone && !is_key(local->word) &&
+            !dl_iterate_phdr(find_block, local->word))
             continue;
         uintptr_t now = local->word ? *local->word : (uintptr_t)pthread_getspecific(local->key);
         if (move != LOCALS_RESUME && now != (move == LOCALS_LEND ? 0 : local->value))
@@ -296,5 +326,6 @@ void locals_reset(Home *home)
     free(home->locals);
     home->locals = NULL;
     home->words = no_words;
+    home->searched = NULL;
     home->generation = UINTPTR_MAX;
 }

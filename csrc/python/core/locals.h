@@ -31,15 +31,24 @@ static inline uintptr_t locals_generation(void)
     return *vector;
 }
 
-/* Whether the running fiber may own a word, leaving aside what CARE_LOCALS stands for. */
-static inline bool locals_may_be_owned(const Home *home)
+enum { LOCALS_DEPTHS = 4096 };
+
+/* For a fiber that is about to park: whether it may own a word. A new depth makes a search due. */
+static inline bool locals_may_be_owned(Home *home)
 {
     if (unlikely(locals_generation() != home->generation))
         return true;
+    if (likely(!*home->words))
+        return false;
     char here;
-    uintptr_t low = (uintptr_t)&here;
-    for (uintptr_t *const *word = home->words; unlikely(*word); word++)
-        if (unlikely(**word - low < home->current->top - low))
+    uintptr_t low = (uintptr_t)&here, size = home->current->top - low;
+    size_t depth = size / QT_STKALIGN % LOCALS_DEPTHS;
+    if (home->searched && unlikely(!home->searched[depth])) {
+        home->care |= CARE_LOCALS;
+        return home->searched[depth] = true;
+    }
+    for (uintptr_t *const *word = home->words; *word; word++)
+        if (unlikely(**word - low < size))
             return true;
     return false;
 }

@@ -13,7 +13,7 @@
  */
 FAST_PATH bool fiber_needs_no_care(const Fiber *target)
 {
-    const Home *home = target->home;
+    Home *home = target->home;
     uintptr_t care = target->state | target->care | home->care | home->current->care;
     return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
