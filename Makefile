@@ -49,7 +49,7 @@ demo: build
 	$(BIN)/python examples/pull_parser.py examples/data/library.xml
 
 bench: build $(VENV)/has-bench
-	$(BIN)/python -m pytest bench --figures=$(VENV)/bench.json $(ARGS)
+	$(BIN)/python -m pytest bench -p no:hypothesispytest --figures=$(VENV)/bench.json $(ARGS)
 
 # The C sources, against this interpreter's headers, with warnings as errors.
 warnings: | $(BIN)/python

@@ -9,6 +9,7 @@ from tests.toolchain import HOST
 
 KINDS = {
     "small block": (),
+    "middling block": ("-DPADDING=19",),
     "large block": ("-DPADDING=5000",),
     "static block": ("-ftls-model=initial-exec",),
     "pthread key": ("-DBY_KEY=1",),

@@ -139,11 +139,11 @@ struct Home {
     Fiber *current; /* a hold */
     unsigned care;  /* CARE_* */
     PyThreadState *ts;
-    cxx_exceptions_t *cxx; /* the thread's */
-    PyObject *sent;        /* the value in flight, for a new fiber, whose first frame takes none */
-    uintptr_t *const *words; /* the thread-local words to look at, ending in null; see locals.h */
-    uintptr_t generation;    /* that they are of */
-    bool *searched;          /* by depth, if some words may not be among them */
+    cxx_exceptions_t *cxx;  /* the thread's */
+    PyObject *sent;         /* the value in flight, for a new fiber, whose first frame takes none */
+    const uintptr_t *words; /* the thread-local words to look at, ending in null; see locals.h */
+    uintptr_t generation;   /* that they are of */
+    bool *searched;         /* by depth, if some words may not be among them */
     struct locals *locals;
     const struct parked_locals *main_locals; /* those of the main fiber, if it parked with any */
     uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */

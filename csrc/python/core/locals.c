@@ -12,12 +12,12 @@ struct locals {
     bool keys_are_words;
     pthread_key_t keys[MOST_KEYS]; /* those that have pointed into a stack */
     bool searched[LOCALS_DEPTHS];
-    uintptr_t *words[];
+    uintptr_t words[];
 };
 
 extern const char *gnu_get_libc_version(void) __attribute__((weak));
 
-static uintptr_t *const no_words[] = {NULL};
+static const uintptr_t no_words[] = {0};
 static bool keys_are_used; /* by an extension, through CPython */
 
 /* Libraries. */
@@ -70,28 +70,39 @@ static bool imports(const struct dl_phdr_info *library, const char *symbol)
 
 /* The list of words. */
 
+/* For one that a search has found, which is in no run. */
 static bool has_word(const Home *home, const uintptr_t *word)
 {
-    for (uintptr_t *const *known = home->words; *known; known++)
-        if (*known == word)
+    for (const uintptr_t *entry = home->words; *entry; entry++)
+        if (*entry == (uintptr_t)word)
             return true;
     return false;
 }
 
 /* With no memory, the word is missed. */
-static void add_word(Home *home, uintptr_t *word)
+static void add_entry(Home *home, uintptr_t entry)
 {
     struct locals *self = home->locals;
     if (self->count + 1 == self->capacity) {
-        if (!(self = realloc(self, sizeof *self + 2 * self->capacity * sizeof word)))
+        if (!(self = realloc(self, sizeof *self + 2 * self->capacity * sizeof entry)))
             return;
         self->capacity *= 2;
         home->locals = self;
         home->words = self->words;
         home->searched = home->searched ? self->searched : NULL;
     }
-    self->words[self->count++] = word;
-    self->words[self->count] = NULL;
+    self->words[self->count++] = entry;
+    self->words[self->count] = 0;
+}
+
+/* The last run may overlap the one before it. */
+static void add_words(Home *home, uintptr_t *word, uintptr_t *end)
+{
+    if (end - word >= LOCALS_RUN)
+        for (; word < end; word += LOCALS_RUN)
+            add_entry(home, (uintptr_t)Py_MIN(word, end - LOCALS_RUN) + 1);
+    for (; word < end; word++)
+        add_entry(home, (uintptr_t)word);
 }
 
 static uintptr_t *first_word(void *block)
@@ -120,8 +131,8 @@ static bool add_keys_as_words(Home *home)
     pthread_setspecific(key, NULL);
     found = found && !*word;
     pthread_key_delete(key);
-    for (size_t i = 0; found && i < key + SPARE_KEYS; i++)
-        add_word(home, word - 2 * key + 2 * i);
+    if (found) /* a serial number never looks like an address */
+        add_words(home, word - 2 * key - 1, word + 2 * SPARE_KEYS - 1);
     return found;
 }
 
@@ -161,8 +172,7 @@ static int survey_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
     else if (!data)
         survey->unallocated = library->dlpi_tls_modid;
     else
-        for (uintptr_t *word = first_word(data); word < end_of_words(data, block->p_memsz); word++)
-            add_word(home, word);
+        add_words(home, first_word(data), end_of_words(data, block->p_memsz));
     return 0;
 }
 
@@ -190,7 +200,7 @@ void locals_refresh(Home *home)
     do {
         if ((allocated = survey.unallocated))
             __tls_get_addr(&(tls_index_t){allocated, 0});
-        home->locals->words[home->locals->count = 0] = NULL;
+        home->locals->words[home->locals->count = 0] = 0;
         home->words = home->locals->words;
         survey.lowest = home->stack_high;
         survey.unallocated = 0;
@@ -203,7 +213,7 @@ void locals_refresh(Home *home)
     if (survey.large_blocks || (keys_are_used && !keys_are_words)) {
         static uintptr_t blank; /* a switch looks no further if there are no words */
         home->searched = home->locals->searched;
-        add_word(home, &blank);
+        add_entry(home, (uintptr_t)&blank);
     }
     uintptr_t descriptor = (uintptr_t)pthread_self();
     home->main->top =
@@ -233,7 +243,7 @@ static int search_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
     if (size > SMALL_BLOCK && is_foreign(library, search->home))
         for (uintptr_t *word = first_word(data); word < end_of_words(data, size); word++)
             if (is_owned(search, *word) && !has_word(search->home, word))
-                add_word(search->home, word);
+                add_entry(search->home, (uintptr_t)word);
     return 0;
 }
 
@@ -268,14 +278,17 @@ size_t locals_take(Home *home, uintptr_t low, local_t *taken)
     }
 
     size_t count = 0;
-    for (uintptr_t *const *word = home->words; *word; word++) {
-        if (!is_owned(&search, **word))
-            continue;
-        if (taken) {
-            taken[count] = (local_t){.word = *word, .value = **word};
-            **word = 0;
+    for (const uintptr_t *entry = home->words; *entry; entry++) {
+        uintptr_t *word = (uintptr_t *)(*entry & ~(uintptr_t)1);
+        for (uintptr_t *end = word + (*entry & 1 ? LOCALS_RUN : 1); word < end; word++) {
+            if (!is_owned(&search, *word))
+                continue;
+            if (taken) {
+                taken[count] = (local_t){.word = word, .value = *word};
+                *word = 0;
+            }
+            count++;
         }
-        count++;
     }
     for (size_t i = 0; i < home->locals->key_count; i++) {
         pthread_key_t key = home->locals->keys[i];

@@ -33,6 +33,9 @@ static inline uintptr_t locals_generation(void)
 
 enum { LOCALS_DEPTHS = 4096 };
 
+/* An entry of home->words is the address of a word, or 1 more for a run that starts there. */
+enum { LOCALS_RUN = 8 };
+
 /* For a fiber that is about to park: whether it may own a word. A new depth makes a search due. */
 static inline bool locals_may_be_owned(Home *home)
 {
@@ -47,10 +50,20 @@ static inline bool locals_may_be_owned(Home *home)
         home->care |= CARE_LOCALS;
         return home->searched[depth] = true;
     }
-    for (uintptr_t *const *word = home->words; *word; word++)
-        if (unlikely(**word - low < size))
+    typedef uintptr_t pair_t __attribute__((vector_size(2 * sizeof low), aligned(1), may_alias));
+    pair_t signs = {0};
+    for (const uintptr_t *entry = home->words; *entry; entry++) {
+        if (*entry & 1) {
+#pragma GCC unroll 4
+            for (int i = 0; i < LOCALS_RUN / 2; i++) {
+                pair_t offsets = ((const pair_t *)(*entry - 1))[i] - low;
+                signs |= (offsets - size) & ~offsets;
+            }
+        } else if (unlikely(*(const uintptr_t *)*entry - low < size)) {
             return true;
-    return false;
+        }
+    }
+    return (intptr_t)(signs[0] | signs[1]) < 0;
 }
 
 typedef struct {
@@ -69,8 +82,8 @@ typedef struct parked_locals {
  * if the generation says so. */
 void locals_refresh(Home *home);
 
-/* The number of words that point into the running fiber's stack, from `low` up. Unless `taken` is
- * null, they are moved there. */
+/* At least the number of words that point into the running fiber's stack, from `low` up. Unless
+ * `taken` is null, they are moved there. */
 size_t locals_take(Home *home, uintptr_t low, local_t *taken);
 
 typedef enum {
