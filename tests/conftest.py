@@ -51,8 +51,11 @@ def total_references():
 
 
 def reference_gains(function):
-    """How many references each of several calls leaves. None are counted but on a debug CPython."""
-    if not hasattr(sys, "gettotalrefcount"):
+    """How many references each of several calls leaves. None are counted but on a debug CPython.
+
+    Nor with the JIT on, under which CPython's own count grows with each loop that it compiles.
+    """
+    if not hasattr(sys, "gettotalrefcount") or (hasattr(sys, "_jit") and sys._jit.is_enabled()):
         return []
     totals = array.array("q", [0] * (WARM_UPS + COUNTED_RUNS))
     for run in range(len(totals)):
