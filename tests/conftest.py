@@ -1,7 +1,7 @@
 """Leak checks, for tests marked `leaks`.
 
 Such a test must leave no fiber or stack behind. On a debug CPython it also runs several times, and
-must not gain references every time.
+must not gain references every time, but for a number that the mark says are `lost` by CPython.
 """
 
 import array
@@ -66,13 +66,15 @@ def reference_gains(function):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
-    if not pyfuncitem.get_closest_marker("leaks"):
+    if not (marker := pyfuncitem.get_closest_marker("leaks")):
         return (yield)
     fibers, stacks = live_things()
     result = yield
     arguments = {name: pyfuncitem.funcargs[name] for name in pyfuncitem._fixtureinfo.argnames}
     gains = reference_gains(lambda: pyfuncitem.obj(**arguments))
-    assert min(gains, default=0) <= 0, f"references leaked in each run: {gains}"
+    assert min(gains, default=0) <= marker.kwargs.get("lost", 0), (
+        f"references leaked in each run: {gains}"
+    )
     fibers_after, stacks_after = live_things()
     assert fibers_after <= fibers, qt.fibers()
     assert stacks_after <= stacks

@@ -57,6 +57,7 @@ def test_pull_parser_reads_on_demand_and_can_be_left_early():
 
 def test_pull_parser_needs_constant_memory():
     iterator = events(Endless())
+    assert sum(1 for _ in itertools.islice(iterator, 30_000))  # a JIT allocates as it warms up
     tracemalloc.start()
     try:
         assert sum(1 for _ in itertools.islice(iterator, 30_000)) == 30_000

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import qt
-from tests.support import check_python, pause, started
+from tests.support import JIT_ROOM, check_python, pause, started
 
 pytestmark = pytest.mark.leaks
 
@@ -23,14 +23,15 @@ def test_every_state_is_listed_with_its_stack_and_traceback():
     def read_header():
         sorted([0], key=pause)
 
-    kept = [started(read_header, name="reader", stack_size=256 << 10), qt.Fiber(int, name="fresh")]
+    size = (512 << 10) - JIT_ROOM
+    kept = [started(read_header, name="reader", stack_size=size), qt.Fiber(int, name="fresh")]
     kept.append(started(int, name="finished"))
     stacks = qt.lib.qt_stack_stats().in_use
     found, _ = qt.Fiber(entries, name="dumper").switch()
     assert qt.lib.qt_stack_stats().in_use == stacks
 
     live, deepest = re.match(
-        r"parked, stack of 256 KiB: (\S+) KiB in use, (\S+) KiB at most\n", found["reader"]
+        r"parked, stack of 512 KiB: (\S+) KiB in use, (\S+) KiB at most\n", found["reader"]
     ).groups()
     assert 1 < float(live) <= float(deepest) < 64
     assert re.findall(r", in (\w+)", found["reader"]) == ["read_header", "pause"]

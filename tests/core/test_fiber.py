@@ -8,7 +8,7 @@ import weakref
 import pytest
 
 import qt
-from tests.support import SMALLEST, on_thread, pause, started
+from tests.support import JIT_ROOM, SMALLEST, on_thread, pause, started
 
 pytestmark = pytest.mark.leaks
 
@@ -202,7 +202,7 @@ def test_attributes_follow_the_life_of_a_fiber():
     assert (repr(fiber), fiber.name, weakref.ref(fiber)()) == ("<Fiber 'reader'>", "reader", fiber)
     stack = fiber.stack
     fiber.switch()
-    assert (fiber.state, fiber.stack, stack.size) == ("parked", stack, 256 << 10)
+    assert (fiber.state, fiber.stack, stack.size) == ("parked", stack, (256 << 10) + JIT_ROOM)
     assert stack.base < fiber.sp < stack.base + stack.size
     assert {fiber, qt.current()} <= set(qt.fibers())
     fiber.switch()

@@ -6,7 +6,7 @@ import mmap
 import pytest
 
 import qt
-from tests.support import foreign, pause, started
+from tests.support import JIT_ROOM, foreign, pause, started
 
 pytestmark = pytest.mark.leaks
 KIB = 1024
@@ -66,12 +66,12 @@ def test_last_user_does_not_show(depth):
         assert (stack.base, stack.high_water()) == (base, 0)
 
     leave_in_pool(depth, size)
-    stack = qt.Fiber(int, stack_size=size).stack
+    stack = qt.Fiber(int, stack_size=size - JIT_ROOM).stack
     assert stack.base == base and stack.high_water() < 2 * KIB
     stack.close()
 
     leave_in_pool(depth, size)
-    fiber = started(pause, stack_size=size)
+    fiber = started(pause, stack_size=size - JIT_ROOM)
     assert fiber.stack.base == base and fiber.stack.high_water() < 12 * KIB
 
 

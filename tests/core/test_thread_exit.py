@@ -106,10 +106,9 @@ def on_c_thread(work):
         (on_thread, "greenlet"),
         (on_c_thread, "local"),
         (on_c_thread, "greenlet"),
-        (
-            on_c_thread,
-            "contextvar",
-        ),  # from 3.14 a Thread object owns its context
+        # From 3.14 a Thread object owns its context. This finalizer runs after CPython has dropped
+        # the thread's dict, and it never frees a new one, with our key and value in it.
+        pytest.param(on_c_thread, "contextvar", marks=pytest.mark.leaks(lost=3)),
     ],
 )
 def test_late_finalizer_that_parks_a_fiber_leaves_nothing(start, first_use, place):

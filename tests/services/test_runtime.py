@@ -228,7 +228,8 @@ def test_c_threads_freeze_and_their_stacks_are_listed(c):
             pass
         threads.sleep(0.002)
         (stack,) = (stack for stack in world.stacks() if stack.thread is thread)
-        assert b"rekram" in ctypes.string_at(stack.low, stack.high - stack.low)
+        live = (ctypes.c_ubyte * (stack.high - stack.low)).from_address(stack.low)
+        assert b"rekram" in bytes(list(live))  # memcpy would trip on a sanitizer's red zones
         assert ctypes.addressof(counter) in stack.words
         assert on_thread(outcome, stop_world(0.001).__enter__) is TimeoutError
         assert on_thread(outcome, world.__exit__) is RuntimeError

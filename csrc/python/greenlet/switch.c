@@ -201,22 +201,25 @@ static PyObject *as_value(PyObject *args, PyObject *kwargs)
     return Py_NewRef(count == 1 ? PyTuple_GET_ITEM(args, 0) : args);
 }
 
-/* Resumes a greenlet with `value`, which it steals, or starts one with the arguments. */
+/* Resumes a greenlet with `value`, or starts one with the arguments. Steals all three, so that a
+ * parked greenlet's C frames hold nothing. */
 static PyObject *send_to(interp_call_t call, Greenlet *self, PyObject *value, PyObject *args,
                          PyObject *kwargs)
 {
     PyObject *run = NULL;
     Fiber *target = find_target(self, &run);
-    if (!target) {
-        Py_DECREF(value);
-        return NULL;
-    }
-    if (run) {
-        target->args = Py_NewRef(args);
-        target->kwargs = Py_XNewRef(kwargs);
+    if (target && run) {
+        target->args = args;
+        target->kwargs = kwargs;
         Py_SETREF(value, run); /* which runs no code, since the caller holds all that it does */
+    } else {
+        Py_XDECREF(args);
+        Py_XDECREF(kwargs);
     }
-    return deliver(call, target, value);
+    if (target)
+        return deliver(call, target, value);
+    Py_DECREF(value);
+    return NULL;
 }
 
 PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
@@ -224,7 +227,7 @@ PyObject *greenlet_switch(Greenlet *self, PyObject *args, PyObject *kwargs)
     PyObject *value = as_value(args, kwargs);
     if (value && fiber_is_plain_switch(self->fiber))
         return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(self->fiber), value);
-    return value ? send_to(INTERP_NO_CALL, self, value, args, kwargs) : NULL;
+    return value ? send_to(INTERP_NO_CALL, self, value, Py_NewRef(args), Py_XNewRef(kwargs)) : NULL;
 }
 
 static __attribute__((noinline)) PyObject *switch_with_care(Greenlet *self, PyObject *const *args,
@@ -236,10 +239,10 @@ static __attribute__((noinline)) PyObject *switch_with_care(Greenlet *self, PyOb
         return NULL;
     PyObject *value = as_value(positional, keywords);
     if (value)
-        value = send_to(call, self, value, positional, keywords);
+        return send_to(call, self, value, positional, keywords);
     Py_DECREF(positional);
     Py_XDECREF(keywords);
-    return value;
+    return NULL;
 }
 
 PyObject *greenlet_switch_method(Greenlet *self, PyObject *const *args, Py_ssize_t nargs,
@@ -282,7 +285,8 @@ PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObje
     PyObject *result;
     Fiber *target;
     if (fiber_has_ended(self->fiber) && PyErr_GivenExceptionMatches(exception, GreenletExit)) {
-        result = send_to(INTERP_NO_CALL, self, Py_NewRef(exception), greenlet_no_args, NULL);
+        result =
+            send_to(INTERP_NO_CALL, self, Py_NewRef(exception), Py_NewRef(greenlet_no_args), NULL);
     } else if ((target = find_target(self, NULL))) {
         interp_put_error(exception);
         return deliver(INTERP_NO_CALL, target, NULL);
