@@ -51,11 +51,12 @@ def test_interleaved_calls_each_keep_their_record_at_any_depth(kind, new):
             print(before, [fiber.switch(None) for fiber in fibers], library.innermost())
 
         work()
+        work()  # at depths that are no longer new
         thread = threading.Thread(target=work)
         thread.start()
         thread.join()
     """
-    assert check(kind, source) == "0 [1, 2, 3, 4] 0\n" * 2
+    assert check(kind, source) == "0 [1, 2, 3, 4] 0\n" * 3
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -67,6 +67,7 @@ enum {
     CARE_TRACING = 1 << 11, /* the main fiber's `tracing` is not 0 */
     CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
     CARE_LOCALS = 1 << 13,  /* a search for thread-local words is due; see locals.h */
+    CARE_KEYS = 1 << 14,    /* a search has found a pthread key, which is not among `words` */
 };
 
 typedef struct {

@@ -257,6 +257,7 @@ static void search_keys(const search_t *search)
         if (is_new)
             self->keys[self->key_count++] = key;
     }
+    search->home->care |= self->key_count ? CARE_KEYS : 0;
 }
 
 size_t locals_take(Home *home, uintptr_t low, local_t *taken)

@@ -31,7 +31,7 @@ static inline uintptr_t locals_generation(void)
     return *vector;
 }
 
-enum { LOCALS_DEPTHS = 4096 };
+enum { LOCALS_DEPTHS = 8192 };
 
 /* An entry of home->words is the address of a word, or 1 more for a run that starts there. */
 enum { LOCALS_RUN = 8 };
@@ -45,7 +45,8 @@ static inline bool locals_may_be_owned(Home *home)
         return false;
     char here;
     uintptr_t low = (uintptr_t)&here, size = home->current->top - low;
-    size_t depth = size / QT_STKALIGN % LOCALS_DEPTHS;
+    /* The main fiber's depths start elsewhere, and say nothing of the others'. */
+    size_t depth = (size / QT_STKALIGN * 2 + (home->current == home->main)) % LOCALS_DEPTHS;
     if (home->searched && unlikely(!home->searched[depth])) {
         home->care |= CARE_LOCALS;
         return home->searched[depth] = true;

@@ -64,7 +64,7 @@ FAST_PATH PyObject *park(Home *home, interp_call_t call, qt_helper_t *helper, vo
     leave(home, self);
     self->interp.call = call;
     interp_save(home->ts, &self->interp);
-    if (unlikely(home->care & CARE_LOCALS || locals_may_be_owned(home)))
+    if (unlikely(home->care & CARE_LOCALS || locals_may_be_owned(home) || home->care & CARE_KEYS))
         return fiber_land_with_care(self, block_with_locals(home, helper, argument, sp));
     return fiber_land_with_care(self, QT_BLOCK(helper, self, argument, sp));
 }
