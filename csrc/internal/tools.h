@@ -20,12 +20,14 @@
 #define QT_VALGRIND_REMOVE_STACK(id) VALGRIND_STACK_DEREGISTER(id)
 #define QT_VALGRIND_MUTE() VALGRIND_DISABLE_ERROR_REPORTING
 #define QT_VALGRIND_UNMUTE() VALGRIND_ENABLE_ERROR_REPORTING
+#define QT_ON_VALGRIND RUNNING_ON_VALGRIND
 #else
 #define QT_VALGRIND_DEFINE(start, length) ((void)(start), (void)(length))
 #define QT_VALGRIND_ADD_STACK(start, length) ((void)(start), (void)(length), 0u)
 #define QT_VALGRIND_REMOVE_STACK(id) ((void)(id))
 #define QT_VALGRIND_MUTE() ((void)0)
 #define QT_VALGRIND_UNMUTE() ((void)0)
+#define QT_ON_VALGRIND 0
 #endif
 
 #endif

@@ -259,12 +259,13 @@ void qt_arena_release_(qt_arena_t *arena)
     }
 }
 
-/* One call for many ranges, from Linux 6.15. A seccomp filter might kill us for trying it. */
+/* One call for many ranges, from Linux 6.15. A seccomp filter might kill us for trying it,
+ * and valgrind complains. */
 static bool lend_at_once(const struct iovec *ranges, size_t count)
 {
     enum { THIS_THREAD = -10000 }; /* PIDFD_SELF */
     static bool absent;
-    if (absent || prctl(PR_GET_SECCOMP, 0, 0, 0, 0) != 0)
+    if (absent || QT_ON_VALGRIND || prctl(PR_GET_SECCOMP, 0, 0, 0, 0) != 0)
         return false;
     if (syscall(SYS_process_madvise, (long)THIS_THREAD, ranges, count, (long)MADV_FREE, 0L) >= 0)
         return true;

@@ -10,17 +10,14 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-/* What the hardware leaves a process, at the least. */
-#define ALL_ADDRESSES (SIZE_MAX > UINT32_MAX ? (size_t)(1ull << 47) : (size_t)1 << 31)
-
 static atomic_size_t address_space; /* 0 until it is first read */
 
 static size_t limit_on(int resource)
 {
     struct rlimit limit;
-    return getrlimit(resource, &limit) == 0 && limit.rlim_cur < ALL_ADDRESSES
+    return getrlimit(resource, &limit) == 0 && limit.rlim_cur < QT_ALL_ADDRESSES
                ? (size_t)limit.rlim_cur
-               : ALL_ADDRESSES;
+               : QT_ALL_ADDRESSES;
 }
 
 void qt_limits_read_(void)

@@ -3,6 +3,10 @@
 #define QT_STACK_LIMITS_H
 
 #include <stddef.h>
+#include <stdint.h>
+
+/* What the hardware leaves a process, at the least. */
+#define QT_ALL_ADDRESSES (SIZE_MAX > UINT32_MAX ? (size_t)(1ull << 47) : (size_t)1 << 31)
 
 /* The address space that the process may have, as of the last qt_limits_read_. */
 size_t qt_address_space_(void);

@@ -119,6 +119,8 @@ size_t qt_stack_fitting_size_(size_t wanted)
     if (size)
         return size;
     size = wanted < USUAL_SIZE ? USUAL_SIZE : wanted < MOST_DEFAULT ? wanted : MOST_DEFAULT;
+    if (qt_address_space_() == QT_ALL_ADDRESSES)
+        return size;
     /* The first BATCH stacks have one share. Each time that their number doubles, sizes halve. */
     size_t most = qt_address_space_() / SHARE / BATCH;
     for (size_t crowd = count_in_use() / BATCH; crowd; crowd /= 2)
