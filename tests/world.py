@@ -107,12 +107,20 @@ class World:
         after = id(qt.current()), variable.get(), id(sys.exception()), id(sys._getframe(1))
         self.expect(before == after, "state changed")
 
+    def visit_main(self):
+        try:
+            return main_fiber().switch()
+        except qt.SwitchError as error:
+            if "collector is waiting" in str(error):  # so this fiber can only end
+                raise Finish from None
+            raise
+
     def body(self, *args):
         self.started += 1
         variable.set(self.started)
         try:
             while self.steps or main_fiber() is not qt.current():
-                self.guarded(self.step if self.steps else main_fiber().switch)
+                self.guarded(self.step if self.steps else self.visit_main)
         except Finish:
             pass
         finally:
