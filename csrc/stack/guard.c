@@ -38,7 +38,7 @@ static int best_guard_of_kernel(void)
     return best;
 }
 
-static long max_map_count(void)
+long qt_max_map_count_(void)
 {
     char text[32] = "";
     int fd = open("/proc/sys/vm/max_map_count", O_RDONLY | O_CLOEXEC);
@@ -53,7 +53,7 @@ static long max_map_count(void)
 static long mprotect_budget(void)
 {
     static long budget;
-    return budget ? budget : (budget = max_map_count() / 8 * 3);
+    return budget ? budget : (budget = qt_max_map_count_() / 8 * 3);
 }
 
 /* UNKNOWN while there is no memory to find out with: a passing shortage must not decide it. */

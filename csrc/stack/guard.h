@@ -10,6 +10,9 @@
 /* Guards a range with the best kind that is left. False if the kernel is out of memory. */
 bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind);
 
+/* vm.max_map_count, or its default if that cannot be read. Needs no lock. */
+long qt_max_map_count_(void);
+
 /* Records that a guard has been unmapped. */
 void qt_guard_forget_(qt_guard_t kind);
 

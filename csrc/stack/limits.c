@@ -1,6 +1,8 @@
 #define _GNU_SOURCE
 #include "stack/limits.h"
 
+#include "stack/guard.h"
+
 #include <fcntl.h>
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -74,7 +76,7 @@ const char *qt_limit_hit_(size_t size)
         return "the limit on address space is reached (`ulimit -v`, RLIMIT_AS)";
     if (would_exceed(RLIMIT_DATA, "VmData:", size))
         return "the limit on data is reached (`ulimit -d`, RLIMIT_DATA)";
-    if (count_mappings() + SPARE_MAPPINGS > number_after("/proc/sys/vm/max_map_count", "") - 1)
+    if (count_mappings() + SPARE_MAPPINGS > (size_t)qt_max_map_count_() - 1)
         return "the limit on mappings is reached (vm.max_map_count)";
     if (would_exceed(RLIMIT_MEMLOCK, "VmLck:", size))
         return "the limit on locked memory is reached (`ulimit -l`, RLIMIT_MEMLOCK)";
