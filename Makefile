@@ -7,6 +7,9 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find csrc -type f) $(wildcard qt/_site/*quickthreads*)
 C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o -name '*.cpp')
 
+# gevent would turn the GIL on in a free-threaded build.
+NO_GIL = $(shell $(BIN)/python -c 'import sys; print("PYTHON_GIL=0" * ("t" in sys.abiflags))')
+
 .PHONY: build test compat compat-greenlet soak demo bench warnings lint format clean
 
 build: $(VENV)/built
@@ -49,7 +52,7 @@ demo: build
 	$(BIN)/python examples/pull_parser.py examples/data/library.xml
 
 bench: build $(VENV)/has-bench
-	$(BIN)/python -m pytest bench -p no:hypothesispytest --figures=$(VENV)/bench.json $(ARGS)
+	$(NO_GIL) $(BIN)/python -m pytest bench -p no:hypothesispytest --figures=$(VENV)/bench.json $(ARGS)
 
 # The C sources, against this interpreter's headers, with warnings as errors.
 warnings: | $(BIN)/python

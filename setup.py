@@ -28,8 +28,8 @@ def refusal() -> str | None:
         return f"it runs on Linux only, and this is {sys.platform}"
     if not SWITCH.exists() or sys.maxsize < 2**32:
         return f"it has no context switch for a {platform.architecture()[0]} {platform.machine()}"
-    if sysconfig.get_config_var("Py_GIL_DISABLED"):
-        return "it does not support free-threaded CPython"
+    if sysconfig.get_config_var("Py_GIL_DISABLED") and sys.version_info < (3, 14):
+        return "it supports free-threaded CPython from 3.14 on, as cffi does"
     if CPYTHON and not (3, 11) <= sys.version_info[:2] <= (3, 15):
         return f"it supports CPython 3.11 to 3.15, and this is {platform.python_version()}"
     return None

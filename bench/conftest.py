@@ -34,11 +34,11 @@ class Row:
     figures: dict[str, float] = field(default_factory=dict)
 
     def ratios(self) -> dict[str, float]:
-        """How many times better we are than each peer. More is better for a unit in "/s"."""
+        """How many times better we are than each peer. More is better for "/s" and "times"."""
         if not (ours := self.figures.get(OURS)):
             return {}
         return {
-            peer: ours / theirs if self.unit.endswith("/s") else theirs / ours
+            peer: ours / theirs if self.unit.endswith(("/s", "times")) else theirs / ours
             for peer, theirs in self.figures.items()
             if peer != OURS
         }
@@ -148,10 +148,10 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
     for name, row in ROWS.items():
         line = f"{name:{width}}"
         if OURS in row.figures:
-            line += f" {row.figures[OURS]:12,.1f} {row.unit:5}"
+            line += f" {row.figures[OURS]:12,.2f} {row.unit:5}"
         peers = [who for who in row.figures if who != OURS]
         for peer in peers:
-            line += f"  {peer} {row.figures[peer]:,.1f}"
+            line += f"  {peer} {row.figures[peer]:,.2f}"
             if ratio := row.ratios().get(peer):
                 line += f" = {ratio:.2f}x"
                 if row.target and peer == peers[0]:

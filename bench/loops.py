@@ -1,6 +1,9 @@
 """Loops that more than one suite times."""
 
+from functools import partial
 from itertools import repeat
+
+N, BATCH = 5000, 100
 
 
 def unshared(function):
@@ -19,3 +22,44 @@ def creating(new, count):
             new(nothing).switch()
 
     return run
+
+
+# For a thread package.
+
+
+def in_turn(api):
+    def pause_often(pause=api.pause):
+        for _ in repeat(None, N // 2):
+            pause()
+
+    api.spawn(pause_often)
+    pause_often()
+
+
+def nothing():
+    pass
+
+
+def spawning(api):
+    """In batches, which suits every peer better than one at a time or all at once."""
+    spawn, finished = api.spawn, []
+    for _ in repeat(None, N // BATCH):
+        for _ in repeat(None, BATCH - 1):
+            spawn(nothing)
+        spawn(partial(finished.append, None))
+        while not finished:
+            api.pause()
+        finished.clear()
+
+
+def ping_pong(api):
+    there, back = api.channel(), api.channel()
+
+    def pong():
+        for _ in repeat(None, N):
+            back.send(there.recv())
+
+    api.spawn(pong)
+    for _ in repeat(None, N):
+        there.send(1)
+        back.recv()

@@ -13,6 +13,7 @@ import greenlet
 from loops import creating, unshared
 
 import qt
+from tests.support import FREE_THREADED
 
 N = 500
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
@@ -74,7 +75,7 @@ def test_switch(measure):
 
     makers = {who: partial(ping_pong, who) for who in KINDS}
     makers["a generator's next"] = lambda: iterate
-    target = 10 if sys.version_info >= (3, 12) else 7
+    target = 8 if FREE_THREADED else 10 if sys.version_info >= (3, 12) else 7
     measure("Fiber.switch", makers, 2 * N, target, make=True)
 
 
@@ -108,7 +109,9 @@ def test_create_run_finish(measure):
             new().run(back, caller)
 
     functions = {who: creating(new, N // 5) for who, (new, _) in KINDS.items()}
-    measure("Create, run, finish", functions | {"tealet": tealets}, N // 5, target=20)
+    measure(
+        "Create, run, finish", functions | {"tealet": tealets}, N // 5, 25 if FREE_THREADED else 20
+    )
 
 
 def test_block_with_python_helper(measure):

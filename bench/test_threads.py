@@ -18,13 +18,15 @@ import gevent
 import gevent.queue
 import pytest
 import uvloop
+from loops import BATCH, N, in_turn, ping_pong, spawning
 
 from qt import threads
+from tests.support import FREE_THREADED
 from tests.toolchain import HOST, need
 
 HERE = Path(__file__).parent
+TARGET = 1.5 if FREE_THREADED else 2
 LAYERS = ("arch", "stack", "threads")
-N, BATCH = 5000, 100
 
 
 class Ours:
@@ -57,44 +59,6 @@ def packages():
             runloom_c.run()
 
     return {"runloom": Runloom, "qt": Ours, "gevent": Gevent}
-
-
-def in_turn(api):
-    def pause_often(pause=api.pause):
-        for _ in repeat(None, N // 2):
-            pause()
-
-    api.spawn(pause_often)
-    pause_often()
-
-
-def nothing():
-    pass
-
-
-def spawning(api):
-    """In batches, which suits every peer better than one at a time or all at once."""
-    spawn, finished = api.spawn, []
-    for _ in repeat(None, N // BATCH):
-        for _ in repeat(None, BATCH - 1):
-            spawn(nothing)
-        spawn(partial(finished.append, None))
-        while not finished:
-            api.pause()
-        finished.clear()
-
-
-def ping_pong(api):
-    there, back = api.channel(), api.channel()
-
-    def pong():
-        for _ in repeat(None, N):
-            back.send(there.recv())
-
-    api.spawn(pong)
-    for _ in repeat(None, N):
-        there.send(1)
-        back.recv()
 
 
 async def in_turn_async():
@@ -144,7 +108,7 @@ def test_python(measure, row):
     functions = {who: partial(api.run, partial(plain, api)) for who, api in packages().items()}
     functions["uvloop"] = lambda: uvloop.run(asynchronous())
     functions["asyncio"] = lambda: asyncio.run(asynchronous())
-    measure(row, functions, N, target=2 if "runloom" in functions else None, rounds=60)
+    measure(row, functions, N, target=TARGET if "runloom" in functions else None, rounds=60)
 
 
 def test_echo(record):

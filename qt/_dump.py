@@ -7,8 +7,6 @@ from qt._glue import thread_name
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from types import FrameType
-
     from _typeshed import SupportsWrite
 
 
@@ -16,14 +14,12 @@ def dump(file: "SupportsWrite[str] | None" = None) -> None:
     """Prints every fiber's name, state, stack use and traceback, by default to sys.stderr."""
     import traceback
 
-    running = {_core.current(): sys._getframe().f_back}
     threads: dict[int, list[str]] = {}
     for fiber in _core.fibers():
-        ident, size, live, deepest, damaged = _core._describe(fiber)
-        state = fiber.state
-        frame: FrameType | None = fiber.frame
-        if state == "running":
-            frame = running[fiber] if fiber in running else sys._current_frames().get(ident)
+        ident, number, size, live, deepest, damaged, frame = _core._describe(fiber)
+        state = ("new", "running", "parked", "dead")[number]
+        if fiber is _core.current():
+            frame = sys._getframe().f_back
 
         line = f"{fiber!r} {state}"
         if size:

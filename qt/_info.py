@@ -3,6 +3,8 @@
 import argparse
 import platform
 import resource
+import sys
+import sysconfig
 from importlib.metadata import version
 from pathlib import Path
 
@@ -31,12 +33,19 @@ def _sysctl(name: str) -> str:
         return "unknown"
 
 
+def _threading() -> str:
+    if not sysconfig.get_config_var("Py_GIL_DISABLED"):
+        return ""
+    has_gil = vars(sys)["_is_gil_enabled"]()
+    return ", free-threaded" + (", with the GIL turned on" if has_gil else "")
+
+
 def _facts() -> dict[str, str]:
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     unlimited = address_space == resource.RLIM_INFINITY
     return {
         "quickthreads": version("quickthreads"),
-        "Python": f"{platform.python_implementation()} {platform.python_version()}",
+        "Python": f"{platform.python_implementation()} {platform.python_version()}{_threading()}",
         "CPU back end": platform.machine(),
         "guard mode": _GUARDS[lib.qt_stack_guard_mode()],
         "stack size": _size(lib.qt_stack_default_size()),

@@ -7,6 +7,7 @@ import gc
 import os
 import subprocess
 import sys
+import sysconfig
 import textwrap
 import threading
 from concurrent.futures import Future
@@ -17,6 +18,7 @@ from tests.toolchain import HOST, Toolchain, need
 # What each stack needs on top of the usual, so that CPython's JIT compiler can run on it.
 JIT = hasattr(sys, "_jit") and sys._jit.is_enabled()
 JIT_ROOM = JIT * (64 << 10 if sys.version_info >= (3, 15) else 192 << 10)
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 SMALLEST = (64 << 10) + JIT_ROOM
 
 
@@ -54,6 +56,16 @@ def on_thread(function, *args, name=None):
     thread.start()
     thread.join()
     return future.result()
+
+
+def drop_on_thread(box):
+    """Has another OS thread drop the last references to what is in a list.
+
+    With no GIL, the maker of an object frees it for as long as it has counted any reference itself.
+    """
+    copy = on_thread(list, box)
+    box.clear()
+    on_thread(copy.clear)
 
 
 def clear_caches():

@@ -33,7 +33,10 @@ def test_unbuilt_source_tree_says_how_to_build_it(tmp_path):
         ("sys.platform = 'darwin'", "Linux only"),
         ("platform.machine = lambda: 'riscv64'", "no context switch for a 64bit riscv64"),
         ("sys.maxsize = 2**31 - 1", "no context switch"),
-        ("sysconfig.get_config_vars()['Py_GIL_DISABLED'] = 1", "free-threaded"),
+        (
+            "sysconfig.get_config_vars()['Py_GIL_DISABLED'] = 1; sys.version_info = (3, 13, 0)",
+            "free-threaded CPython from 3.14",
+        ),
         ("sys.version_info = (3, 16, 0)", "3.11 to 3.15"),
     ],
 )

@@ -16,3 +16,9 @@ def test_no_program_crashes_or_leaks(machine, pytestconfig):
         stateful.run_state_machine_as_test(machine, settings=settings.get_profile({profile!r}))
     """
     check_python(source, env={"PYTHONPATH": str(ROOT)}, timeout=600 if profile == "quick" else None)
+
+
+def test_programs_on_several_os_threads_survive_meddling(pytestconfig):
+    is_long = pytestconfig.getoption("--hypothesis-profile") == "long"
+    source = f"from tests.parallel_world import main; main({3000 if is_long else 15})"
+    check_python(source, env={"PYTHONPATH": str(ROOT)}, timeout=None if is_long else 600)

@@ -53,6 +53,8 @@ def main_fiber():
 
 
 class World:
+    reporting = staticmethod(unraisable)
+
     def __init__(self):
         self.fibers, self.sps, self.storage = [qt.current()], [], []
         self.others = set(qt.fibers())
@@ -66,7 +68,7 @@ class World:
 
     def run(self, steps):
         self.steps.extend(steps)
-        with unraisable():
+        with self.reporting():
             while self.steps:
                 with contextlib.suppress(Finish, qt.FiberExit):
                     self.step()
@@ -75,7 +77,7 @@ class World:
 
     def close(self):
         """Drops everything. Each body that began must then have run its `finally`."""
-        with unraisable():
+        with self.reporting():
             while gc.collect() or self.fibers or self.sps or self.storage or self.alive():
                 self.fibers, self.sps, self.storage = [], [], []
                 # These switched away while they were being closed, or from inside a collection.
@@ -83,6 +85,9 @@ class World:
                     self.guarded(self.alive().pop().close)
         assert not self.faults, self.faults[0]
         assert self.started == self.ended
+
+    def as_garbage(self, action):
+        return Finalized(action)
 
     def alive(self):
         return set(qt.fibers()) - self.others
@@ -343,7 +348,7 @@ class World:
 
     @among(PLACES)
     def in_collection(self, action):
-        garbage = [Finalized(action)]
+        garbage = [self.as_garbage(action)]
         garbage.append(garbage)
         del garbage
         gc.collect()

@@ -3,8 +3,8 @@
 #include "python/core/switch.h"
 #include "qt_python.h"
 
-_Static_assert(QT_FIBER_NEW == 0 && QT_FIBER_RUNNING == 1 && QT_FIBER_PARKED == 2 &&
-                   QT_FIBER_DEAD == 3,
+_Static_assert(QT_FIBER_NEW == (int)PUBLIC_NEW && QT_FIBER_RUNNING == (int)PUBLIC_RUNNING &&
+                   QT_FIBER_PARKED == (int)PUBLIC_PARKED && QT_FIBER_DEAD == (int)PUBLIC_DEAD,
                "as fiber_public_state has them");
 
 static Fiber *as_fiber(PyObject *object)
@@ -66,13 +66,13 @@ static int close_fiber(PyObject *fiber)
 
 static int state(PyObject *fiber)
 {
-    return as_fiber(fiber) ? fiber_public_state((Fiber *)fiber) : -1;
+    return as_fiber(fiber) ? (int)fiber_public_state((Fiber *)fiber) : -1;
 }
 
 static PyObject *get_parent(PyObject *object)
 {
     Fiber *fiber = as_fiber(object);
-    return fiber ? Py_NewRef(fiber->parent ? (PyObject *)fiber->parent : Py_None) : NULL;
+    return fiber ? fiber_get_parent(fiber, NULL) : NULL;
 }
 
 static int set_parent(PyObject *fiber, PyObject *parent)

@@ -23,11 +23,17 @@ static int append(Fiber *fiber, void *list)
     return status;
 }
 
+static int append_all(PyObject *list)
+{
+    INTERP_STOP_OTHERS();
+    return each_fiber(append, list);
+}
+
 static PyObject *fibers(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
     homes_sweep();
     PyObject *list = home_get_reaped() ? PyList_New(0) : NULL;
-    if (list && each_fiber(append, list) < 0)
+    if (list && append_all(list) < 0)
         Py_CLEAR(list);
     return list;
 }
@@ -39,7 +45,7 @@ static PyObject *switch_and_let_go(PyObject *Py_UNUSED(module), PyObject *const 
     if (nargs != 2 || !PyList_CheckExact(args[0]) || PyList_GET_SIZE(args[0]) != 1 ||
         !Py_IS_TYPE(PyList_GET_ITEM(args[0], 0), &Fiber_Type))
         return PyErr_Format(PyExc_TypeError, "expected a list of one fiber, and a value");
-    Fiber *target = fiber_hold((Fiber *)PyList_GET_ITEM(args[0], 0));
+    Fiber *target = fiber_take((Fiber *)PyList_GET_ITEM(args[0], 0));
     if (PyList_SetItem(args[0], 0, Py_NewRef(Py_None)) < 0 || fiber_ready(target) < 0) {
         fiber_release(target);
         return NULL;
@@ -52,10 +58,13 @@ static PyObject *doom(PyObject *Py_UNUSED(module), PyObject *fiber)
 {
     if (!Py_IS_TYPE(fiber, &Fiber_Type))
         return PyErr_Format(PyExc_TypeError, "expected a fiber");
-    if (fiber_is_parked((Fiber *)fiber)) {
+    {
+        FIBER_ACCESS((Fiber *)fiber);
+        if (!fiber_is_parked((Fiber *)fiber))
+            Py_RETURN_NONE;
         fiber_doom((Fiber *)fiber);
-        home_reap(((Fiber *)fiber)->home);
     }
+    home_reap(((Fiber *)fiber)->home);
     Py_RETURN_NONE;
 }
 
@@ -112,7 +121,7 @@ static int exec_module(PyObject *module)
 
 static PyModuleDef_Slot slots[] = {
     {Py_mod_exec, (void *)exec_module},
-    {0},
+    INTERP_MODULE_SLOTS,
 };
 
 static PyModuleDef definition = {

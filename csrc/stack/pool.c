@@ -11,7 +11,7 @@
  *
  * Whatever goes back does so in batches, with one system call for each run of neighbours. */
 #define _GNU_SOURCE
-#include "stack/arena.h"
+#include "stack/cache.h"
 #include "stack/guard.h"
 #include "stack/limits.h"
 #include "stack/settings.h"
@@ -53,12 +53,12 @@ static size_t fewest_pooled; /* in this period */
 static time_t period_end;
 static size_t page_size; /* 0 until set_up, and for good if a setting is bad */
 
-static void lock_pool(void)
+void qt_stack_pool_lock_(void)
 {
     pthread_mutex_lock(&lock);
 }
 
-static void unlock_pool(void)
+void qt_stack_pool_unlock_(void)
 {
     pthread_mutex_unlock(&lock);
 }
@@ -66,12 +66,12 @@ static void unlock_pool(void)
 static void enter_child(void)
 {
     qt_arena_forked_();
-    unlock_pool();
+    qt_stack_pool_unlock_();
 }
 
 static void set_up(void)
 {
-    pthread_atfork(lock_pool, unlock_pool, enter_child);
+    pthread_atfork(qt_stack_pool_lock_, qt_stack_pool_unlock_, enter_child);
     if (!qt_settings_error())
         page_size = (size_t)getpagesize();
 }
@@ -215,9 +215,12 @@ static void age(void)
 
 void qt_stack_age(void)
 {
-    lock_pool();
+    qt_stack_pool_lock_();
+    time_t before = period_end;
     age();
-    unlock_pool();
+    if (period_end != before)
+        qt_stack_caches_drain_();
+    qt_stack_pool_unlock_();
 }
 
 /* Allocating. */
@@ -278,14 +281,16 @@ qt_stack_t *qt_stack_alloc_annexed(size_t size, size_t annex)
     }
     size = whole_pages(size);
     annex = whole_pages(annex);
-    lock_pool();
+    qt_stack_pool_lock_();
     qt_slot_t *slot = take_slot(size, annex);
+    if (!slot)
+        qt_stack_caches_drain_();
     if (!slot && stats.pooled) {
         /* Free stacks of other shapes may be holding the address space that this one needs. */
         release_oldest(stats.pooled);
         slot = take_slot(size, annex);
     }
-    unlock_pool();
+    qt_stack_pool_unlock_();
     if (!slot) {
         errno = ENOMEM;
         return NULL;
@@ -315,12 +320,9 @@ void qt_stack_trim(qt_stack_t *stack)
         qt_slot_drop_pages_((qt_slot_t *)stack);
 }
 
-void qt_stack_free(qt_stack_t *stack)
+void qt_slot_tidy_(qt_slot_t *slot)
 {
-    qt_slot_t *slot = (qt_slot_t *)stack;
-    if (!slot)
-        return;
-    qt_arena_t *arena = slot->arena;
+    qt_stack_t *stack = &slot->stack;
     stack->owner = NULL;
     stack->name = NULL;
     stack->saved_sp = NULL;
@@ -334,8 +336,11 @@ void qt_stack_free(qt_stack_t *stack)
         qt_slot_drop_pages_(slot);
     if (!slot->shallow)
         qt_stack_trim(stack);
+}
 
-    lock_pool();
+void qt_slot_return_(qt_slot_t *slot)
+{
+    qt_arena_t *arena = slot->arena;
     if (stats.pooled > FEW)
         age();
     if (stats.pooled >= stats.pool_limit) {
@@ -356,7 +361,16 @@ void qt_stack_free(qt_stack_t *stack)
     stats.pooled++;
     pooled_bytes += bytes_of(arena->shape);
     atomic_store_explicit(&in_use, count_in_use() - 1, memory_order_relaxed);
-    unlock_pool();
+}
+
+void qt_stack_free(qt_stack_t *stack)
+{
+    if (!stack)
+        return;
+    qt_slot_tidy_((qt_slot_t *)stack);
+    qt_stack_pool_lock_();
+    qt_slot_return_((qt_slot_t *)stack);
+    qt_stack_pool_unlock_();
 }
 
 qt_t *qt_stack_sp(const qt_stack_t *stack)
@@ -373,18 +387,22 @@ qt_t *qt_stack_sp(const qt_stack_t *stack)
 
 void qt_stack_release_idle(void)
 {
-    lock_pool();
+    qt_stack_pool_lock_();
+    qt_stack_caches_drain_();
     release_oldest(stats.pooled);
     regrets = 0;
     stats.pool_limit = BASE_LIMIT;
-    unlock_pool();
+    qt_stack_pool_unlock_();
 }
 
 qt_stack_stats_t qt_stack_stats(void)
 {
-    lock_pool();
+    qt_stack_pool_lock_();
     qt_stack_stats_t copy = stats;
-    copy.in_use = count_in_use();
-    unlock_pool();
+    size_t cached = qt_stack_caches_count_();
+    copy.in_use = count_in_use() - cached;
+    copy.pooled += cached;
+    copy.pool_limit += cached;
+    qt_stack_pool_unlock_();
     return copy;
 }

@@ -25,8 +25,12 @@ void qt_host_close_(qt_host_t *host)
 
 void qt_host_rouse_(qt_host_t *host)
 {
-    if (atomic_load(&host->asleep) && atomic_exchange(&host->asleep, 0))
+    if (!atomic_load(&host->asleep))
+        return;
+    atomic_fetch_add(&host->visitors, 1); /* or it could wake by itself, and close the pipe */
+    if (atomic_exchange(&host->asleep, 0))
         qt_reactor_kick_(&host->reactor);
+    atomic_fetch_sub(&host->visitors, 1);
 }
 
 void qt_host_ready_(qt_host_t *host, qt_task_t *task)

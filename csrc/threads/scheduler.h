@@ -268,7 +268,7 @@ struct qt_host {
     unsigned turns;            /* since the last poll */
     long polled_at;            /* by the coarse clock */
     _Atomic uint32_t asleep;   /* cleared by whoever kicks it */
-    _Atomic unsigned visitors; /* other OS threads that are in qt_host_ready_ */
+    _Atomic unsigned visitors; /* other OS threads that are waking it */
     qt_reactor_t reactor;
 };
 

@@ -1,12 +1,12 @@
 """Deciding that nothing can ever wake, and saying why."""
 
 import signal
-import sys
 import threading
 from collections.abc import Container
 from types import FrameType
 from typing import Any
 
+from qt import _core
 from qt.threads._scheduler import Lock, RLock, Run, Thread
 from qt.threads._support import Deadlock
 
@@ -36,10 +36,9 @@ def _only_awaits_another(frame: FrameType, present: Container[int]) -> bool:
 def is_deadlocked(run: Run) -> bool:
     if not run.may_be_stuck:
         return False
-    frames = sys._current_frames()
-    present = set(frames)
-    del frames[threading.get_ident()]
-    excused = sum(_only_awaits_another(frame, present) for frame in frames.values())
+    frames = _core._other_frames()
+    present = {threading.get_ident(), *frames}
+    excused = sum(_only_awaits_another(frame, present) for frame in frames.values() if frame)
     if not run.is_stuck(len(present), excused) or _a_handler_may_run():
         return False
     return run.is_stuck(len(present), excused)  # the alarm may be off because it has just fired

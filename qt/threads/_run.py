@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, TypeVarTuple
 
-from qt.threads import _deadlock, _pool
+from qt.threads import _cores, _deadlock, _pool
 from qt.threads._scheduler import Run, Thread, after_fork, spawn
-from qt.threads._support import GRACE, countdown
+from qt.threads._support import GRACE, Cancelled, countdown
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -52,8 +52,16 @@ class _Supervisor:
             return
         if _deadlock.is_deadlocked(self.scheduler):
             self.on_deadlock()
-        elif self.patience and (self.patience() or 0) <= 0:
-            self.given_up = not any(thread._is_hosted for thread in self.scheduler.threads())
+        elif self.patience and (left := self.patience() or 0) <= 0:
+            self.on_delay(-left)
+
+    def on_delay(self, seconds: float) -> None:
+        """Ctrl-C's grace ended that long ago. A core that is held up gets as long again."""
+        held_up = self.scheduler.hurry()
+        waiting = [thread for thread in self.scheduler.threads() if thread._is_hosted]
+        if held_up and seconds > GRACE:
+            waiting = [thread for thread in waiting if thread.core not in {None, *held_up}]
+        self.given_up = not waiting
 
     def on_deadlock(self) -> None:
         if self.error is None and self.main._exception is None:
@@ -84,17 +92,25 @@ def _seed_from_environment() -> int | None:
 
 
 def run(
-    main: Callable[[*Ts], T], /, *args: *Ts, workers: int | None = None, seed: int | None = None
+    main: Callable[[*Ts], T],
+    /,
+    *args: *Ts,
+    cores: int | None = 1,
+    workers: int | None = None,
+    seed: int | None = None,
 ) -> T:
     """Run main(*args) as a thread, wait for every thread but daemons, and return main's result.
 
+    `cores` is how many OS threads run the Python threads; None is one for each usable CPU.
     `workers` is how many C threads should run at once. A `seed` shuffles the order in which
     runnable threads of equal priority take their turns.
     """
     seed = _seed_from_environment() if seed is None else operator.index(seed)
-    scheduler = Run()
+    others = _cores.OtherCores(cores)
+    scheduler = Run(seed, 1 + others.count)
     try:
-        scheduler.open(seed)
+        scheduler.open()
+        others.start(scheduler, _serve)
         with _pool.configured(workers, seed):
             thread = spawn(main, *args, name="main")
             supervisor = _Supervisor(scheduler, thread)
@@ -103,7 +119,26 @@ def run(
             raise supervisor.error
         return thread.join(0)
     finally:
-        _close(scheduler)
+        tidy = scheduler.empty
+        try:
+            _close(scheduler)
+        finally:
+            others.join(None if tidy else GRACE)
+
+
+def _serve(scheduler: Run) -> None:
+    """The loop of each core but the first."""
+    while not scheduler.closed and not scheduler.is_first_core:
+        try:
+            while not scheduler.closed and not scheduler.is_first_core:
+                scheduler.drive()
+        except Cancelled:  # it was meant for a thread that held the core up
+            pass
+    if scheduler.is_first_core and scheduler.main:  # this is the child of a fork
+        try:
+            _Supervisor(scheduler, scheduler.main).supervise()
+        finally:
+            _close(scheduler)
 
 
 def wind_up(scheduler: Run, error: BaseException) -> NoReturn:

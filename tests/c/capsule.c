@@ -37,5 +37,10 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "capsule",
 PyMODINIT_FUNC PyInit_capsule(void)
 {
     qt = qt_python_import();
-    return qt ? PyModule_Create(&definition) : NULL;
+    PyObject *module = qt ? PyModule_Create(&definition) : NULL;
+#ifdef Py_GIL_DISABLED
+    if (module)
+        PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+    return module;
 }

@@ -9,7 +9,7 @@ import pytest
 
 import qt
 from qt import threads
-from tests.support import (
+from tests.support import drop_on_thread, (
     SMALLEST,
     check_python,
     logging_exit,
@@ -39,7 +39,7 @@ def test_drop_keeps_the_exception_in_flight():
 def test_fiber_dropped_on_another_thread_unwinds_on_its_own():
     log = []
     holder = [started(logging_exit, log)]
-    on_thread(holder.clear)
+    drop_on_thread(holder)
     assert log == []
     qt.Fiber(int).switch()
     assert log == [threading.get_ident()]
@@ -114,7 +114,7 @@ def test_weak_reference_can_rescue_a_fiber_dropped_on_another_thread():
     log = []
     holder = [started(logging_exit, log)]
     reference = weakref.ref(holder[0])
-    on_thread(holder.clear)
+    drop_on_thread(holder)
     rescued = reference()
     qt.current()
     assert (rescued.state, log) == ("parked", [])

@@ -14,7 +14,15 @@ import qt
 import qt.greenlet
 from qt import threads
 from qt.greenlet import GreenletExit, error, getcurrent, greenlet, settrace
-from tests.support import check_python, on_thread, pause, started, unraisable
+from tests.support import (
+    FREE_THREADED,
+    check_python,
+    drop_on_thread,
+    on_thread,
+    pause,
+    started,
+    unraisable,
+)
 
 leaks = pytest.mark.leaks
 
@@ -157,7 +165,7 @@ def test_cycle_through_attributes_is_collected_only_where_greenlet_does():
     g.me, reference = g, weakref.ref(g)
     del g
     gc.collect()
-    if sys.version_info < (3, 15):
+    if sys.version_info < (3, 15) and not FREE_THREADED:
         assert not log
         del reference().me
     assert log == [GreenletExit]
@@ -167,7 +175,7 @@ def test_cycle_through_attributes_is_collected_only_where_greenlet_does():
 def test_dropped_on_another_thread_it_unwinds_on_its_own():
     log = []
     box = [parked(wait, log)]
-    on_thread(box.clear)
+    drop_on_thread(box)
     assert not log
     getcurrent()
     assert log == [GreenletExit]
@@ -178,7 +186,7 @@ def test_weak_reference_can_rescue_one_dropped_on_another_thread():
     log = []
     box = [parked(wait, log)]
     reference = weakref.ref(box[0])
-    on_thread(box.clear)
+    drop_on_thread(box)
     rescued = reference()
     getcurrent()
     assert rescued and not log
@@ -512,8 +520,12 @@ def test_greenlet_can_change_its_class_while_it_is_being_dropped():
             getcurrent().__class__ = New
             keep(getcurrent())
 
-    kept, before = [], (sys.getrefcount(Old), sys.getrefcount(New))
+    def counts():
+        gc.collect()  # which adds up the counts that each thread keeps when there is no GIL
+        return sys.getrefcount(Old), sys.getrefcount(New)
+
+    kept, before = [], counts()
     for keep in (kept.append, id):
         Old(body).switch(keep)
     kept.clear()
-    assert (sys.getrefcount(Old), sys.getrefcount(New)) == before
+    assert counts() == before

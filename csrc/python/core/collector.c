@@ -16,6 +16,7 @@
 typedef struct {
     PyObject_HEAD
     Fiber *fiber; /* which owns this, and the references that this shows; null once it has ended */
+    uint64_t serial; /* among those of its home */
 } Contents;
 
 static int contents_traverse(Contents *self, visitproc visit, void *arg)
@@ -54,13 +55,13 @@ void collector_show(Fiber *fiber)
         return;
     PyObject *type, *value, *traceback;
     PyErr_Fetch(&type, &value, &traceback);
-    int enabled = PyGC_Disable();
+    bool paused = interp_pause_collector();
     Contents *self = PyObject_GC_New(Contents, &Contents_Type);
-    if (enabled)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     PyErr_Restore(type, value, traceback);
     if (self) {
         self->fiber = fiber;
+        self->serial = fiber->home->shown++;
         fiber->contents = (PyObject *)self;
         PyObject_GC_Track(self);
     }
@@ -72,12 +73,65 @@ void collector_forget(Fiber *fiber)
         ((Contents *)fiber->contents)->fiber = NULL;
 }
 
+/* With no GIL, frames have references that are in no count, and missing one of those is not safe.
+ * A fiber's Contents cannot show them: the collector frees such an object as soon as it has once
+ * been unreachable. So each home has an anchor, which is never garbage and keeps them all. */
+
+typedef struct {
+    PyObject_HEAD
+    Home *home; /* null once it has closed */
+} Anchor;
+
+static int anchor_traverse(Anchor *self, visitproc visit, void *arg)
+{
+    Home *home = self->home;
+    if (!home)
+        return 0;
+    int status = interp_keep_functions(home->id, visit, arg);
+    QT_LIST_FOREACH (link, &home->fibers) {
+        Fiber *fiber = QT_CONTAINER(link, Fiber, link);
+        if (fiber_is_readable(fiber))
+            status |= interp_keep_deferred(&fiber->interp, visit, arg);
+    }
+    return status;
+}
+
+static PyTypeObject Anchor_Type = {
+    .ob_base = TYPE_HEAD,
+    .tp_name = "qt._core.Anchor",
+    .tp_doc = PyDoc_STR("What the parked frames of one OS thread refer to with no count."),
+    .tp_basicsize = sizeof(Anchor),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_DISALLOW_INSTANTIATION,
+    .tp_traverse = (traverseproc)anchor_traverse,
+    .tp_dealloc = contents_dealloc,
+};
+
+int collector_enter(Home *home)
+{
+    if (INTERP_HAS_GIL)
+        return 0;
+    if (!(home->anchor = PyType_GenericAlloc(&Anchor_Type, 0)))
+        return -1;
+    ((Anchor *)home->anchor)->home = home;
+    return 0;
+}
+
+void collector_leave(Home *home)
+{
+    if (home->anchor)
+        ((Anchor *)home->anchor)->home = NULL;
+    Py_CLEAR(home->anchor);
+    Py_CLEAR(home->box);
+}
+
 /* Where the pass is. There is at most one in the process. */
 
+enum { UNANNOUNCED, RUNNING, OVER /* while our last callback is */ };
+
 static struct {
-    enum { UNANNOUNCED, RUNNING, OVER } phase; /* OVER while our last callback is */
-    const PyThreadState *ts;                   /* these two are only ever compared */
-    const Fiber *fiber;                        /* null if the thread had no home */
+    _Atomic int phase;
+    _Atomic(const PyThreadState *) ts; /* these two are only ever compared */
+    _Atomic(const Fiber *) fiber;      /* null if the thread had no home */
     bool is_full;
 } pass;
 
@@ -112,18 +166,33 @@ bool collector_waits_for(const Fiber *fiber)
 static PyObject *garbage, *callbacks; /* the gc module's lists */
 static PyObject *callback, *last_callback;
 
-/* From the youngest to the oldest, so that the oldest unwinds first. It is the likelier owner. */
+static int youngest_first(const void *left, const void *right)
+{
+    uint64_t a = (*(Contents *const *)left)->serial, b = (*(Contents *const *)right)->serial;
+    return (a < b) - (a > b);
+}
+
+/* So the oldest unwinds first. It is the likelier owner. */
 static void doom_garbage(void)
 {
-    for (Py_ssize_t i = PyList_GET_SIZE(garbage); i--;) {
-        PyObject *item = i < PyList_GET_SIZE(garbage) ? PyList_GET_ITEM(garbage, i) : Py_None;
-        if (!Py_IS_TYPE(item, &Contents_Type))
-            continue;
-        if (((Contents *)item)->fiber)
-            fiber_doom(((Contents *)item)->fiber);
-        if (PyList_SetSlice(garbage, i, i + 1, NULL) < 0)
-            PyErr_Clear();
+    INTERP_STOP_OTHERS();
+    PyObject **items = PySequence_Fast_ITEMS(garbage);
+    Py_ssize_t count = PyList_GET_SIZE(garbage), others = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        PyObject *item = items[i];
+        if (!Py_IS_TYPE(item, &Contents_Type)) {
+            items[i] = items[others];
+            items[others++] = item;
+        }
     }
+    if (others == count)
+        return;
+    qsort(items + others, (size_t)(count - others), sizeof *items, youngest_first);
+    for (Py_ssize_t i = others; i < count; i++)
+        if (((Contents *)items[i])->fiber)
+            fiber_doom(((Contents *)items[i])->fiber);
+    if (PyList_SetSlice(garbage, others, count, NULL) < 0) /* which frees nothing but Contents */
+        PyErr_Clear();
 }
 
 static void end_pass(void)
@@ -152,6 +221,29 @@ static long number_in(PyObject *info, const char *key)
     return number && PyLong_CheckExact(number) ? PyLong_AsLongAndOverflow(number, &overflow) : 0;
 }
 
+/* Dropping a box frees nothing else. */
+static void renew_homes(void)
+{
+    INTERP_STOP_OTHERS();
+    QT_LIST_FOREACH (link, &homes) {
+        Home *home = QT_CONTAINER(link, Home, link);
+        interp_thaw(home->anchor);
+        Py_CLEAR(home->box);
+    }
+}
+
+static bool are_last(void)
+{
+    INTERP_SECTION(callbacks);
+    Py_ssize_t count = PyList_GET_SIZE(callbacks);
+    return !count || PyList_GET_ITEM(callbacks, count - 1) == callback;
+}
+
+static bool is_full(PyObject *info)
+{
+    return !INTERP_HAS_GIL || number_in(info, "generation") == 2;
+}
+
 static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
 {
     const char *phase;
@@ -160,11 +252,13 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
         return NULL;
     Home *home = home_if_any();
     if (strcmp(phase, "start") == 0) {
-        pass.phase = RUNNING;
         pass.ts = PyThreadState_Get();
         pass.fiber = home ? home->current : NULL;
+        pass.phase = RUNNING;
         qt_stack_age();
-        if ((pass.is_full = number_in(info, "generation") == 2)) {
+        if (!INTERP_HAS_GIL)
+            renew_homes();
+        if ((pass.is_full = is_full(info))) {
             homes_sweep();
             if (fiber_hooks.tidy)
                 fiber_hooks.tidy();
@@ -173,14 +267,11 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
     }
     /* A full pass makes up for any call that CPython has skipped, when the list changed under it.
      */
-    if (PyList_GET_SIZE(garbage) &&
-        (number_in(info, "uncollectable") || number_in(info, "generation") == 2))
+    if (PyList_GET_SIZE(garbage) && (number_in(info, "uncollectable") || is_full(info)))
         doom_garbage();
 
     /* Other callbacks should see the pass end before a fiber runs. */
-    Py_ssize_t count = PyList_GET_SIZE(callbacks);
-    bool are_last = !count || PyList_GET_ITEM(callbacks, count - 1) == callback;
-    if (are_last || !(home && home->doomed) || PyList_Append(callbacks, last_callback) < 0) {
+    if (are_last() || !(home && home->doomed) || PyList_Append(callbacks, last_callback) < 0) {
         PyErr_Clear();
         end_pass();
     }
@@ -195,7 +286,8 @@ int collector_init(void)
     };
     garbage = Py_NewRef(interp_garbage());
     callbacks = Py_NewRef(interp_collector_callbacks());
-    if (PyType_Ready(&Contents_Type) < 0 || !(callback = PyCFunction_New(&definitions[0], NULL)) ||
+    if (PyType_Ready(&Contents_Type) < 0 || PyType_Ready(&Anchor_Type) < 0 ||
+        !(callback = PyCFunction_New(&definitions[0], NULL)) ||
         !(last_callback = PyCFunction_New(&definitions[1], NULL)))
         return -1;
     return PyList_Append(callbacks, callback);

@@ -6,6 +6,10 @@
 
 int collector_init(void);
 
+/* For a home that opens, and for one that has closed and has no fibers left. */
+int collector_enter(Home *home);
+void collector_leave(Home *home);
+
 /* Gives a fiber that has frames its `contents`, if there is memory. Runs no Python code. */
 void collector_show(Fiber *fiber);
 

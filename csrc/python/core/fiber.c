@@ -9,14 +9,31 @@
 
 PyObject *FiberExit, *SwitchError;
 
+/* With no GIL, OS threads that each count references to one function all write to its cache line.
+ * So a home's fibers refer to it through a tuple of that home's. Returns null, and raises nothing,
+ * if that is not worth it or there is no memory. */
+static PyObject *box_function(Home *home, PyObject *function)
+{
+    if (!interp_dies_only_in_a_pass(function))
+        return NULL;
+    if (!home->box || PyTuple_GET_ITEM(home->box, 0) != function)
+        Py_XSETREF(home->box, PyTuple_Pack(1, function));
+    if (!home->box)
+        PyErr_Clear();
+    return home->box;
+}
+
 /* A fiber that its child's result starts has no arguments but that. */
 static PyObject *call_function(Fiber *self, PyObject *value)
 {
+    PyObject *function = self->function;
+    if (!INTERP_HAS_GIL && PyTuple_CheckExact(function))
+        function = PyTuple_GET_ITEM(function, 0);
     if (!self->args)
-        return PyObject_CallOneArg(self->function, value);
+        return PyObject_CallOneArg(function, value);
     if (self->kwargs)
-        return PyObject_Call(self->function, self->args, self->kwargs);
-    return PyObject_Vectorcall(self->function, PySequence_Fast_ITEMS(self->args),
+        return PyObject_Call(function, self->args, self->kwargs);
+    return PyObject_Vectorcall(function, PySequence_Fast_ITEMS(self->args),
                                (size_t)PyTuple_GET_SIZE(self->args), NULL);
 }
 
@@ -73,6 +90,18 @@ int fiber_inherit_context(Fiber *fiber)
     return copy ? 0 : -1;
 }
 
+/* Steals `value`. */
+static void replace_field(Fiber *self, PyObject **field, PyObject *value)
+{
+    PyObject *old;
+    {
+        FIBER_ACCESS(self);
+        old = *field;
+        *field = value;
+    }
+    Py_XDECREF(old);
+}
+
 static int set_name(Fiber *self, PyObject *name, void *Py_UNUSED(closure))
 {
     if (!name || (name != Py_None && !PyUnicode_Check(name))) {
@@ -83,7 +112,7 @@ static int set_name(Fiber *self, PyObject *name, void *Py_UNUSED(closure))
     PyObject *exact = name == Py_None ? NULL : PyUnicode_FromObject(name);
     if (!exact && name != Py_None)
         return -1;
-    Py_XSETREF(self->name, exact);
+    replace_field(self, &self->name, exact);
     return 0;
 }
 
@@ -104,7 +133,8 @@ static PyObject *fiber_vectorcall(PyObject *Py_UNUSED(type), PyObject *const *ar
         return PyErr_Format(PyExc_TypeError, "a fiber's function must be callable, not %.100s",
                             Py_TYPE(given[FN])->tp_name);
     Home *home = home_get();
-    Fiber *self = home ? fiber_new(&fiber_plain_kind, given[FN], home->current) : NULL;
+    PyObject *box = home ? box_function(home, given[FN]) : NULL;
+    Fiber *self = home ? fiber_new(&fiber_plain_kind, box ? box : given[FN], home->current) : NULL;
     if (!self)
         return NULL;
     self->stack_size = stack_size;
@@ -148,15 +178,29 @@ static int fiber_traverse(Fiber *self, visitproc visit, void *arg)
     return 0;
 }
 
+static void fiber_finalize(Fiber *self)
+{
+    if (self->state >= FIBER_NEW && self->state != FIBER_ORPHANED)
+        return;
+    FIBER_ACCESS(self);
+    fiber_doom(self);
+}
+
 static int fiber_clear(Fiber *self)
 {
-    if (self->state == FIBER_NEW)
-        fiber_retire(self, FIBER_DEAD);
-    if (self->state == FIBER_DEAD) {
-        fiber_let_go(self);
-        Py_CLEAR(self->data);
-        Py_CLEAR(self->interp.context);
+    PyObject *context;
+    {
+        INTERP_STOP_OTHERS_IF(self->state != FIBER_DEAD && !home_is_here(self->home));
+        if (self->state == FIBER_NEW)
+            fiber_retire(self, FIBER_DEAD);
+        if (self->state != FIBER_DEAD)
+            return 0;
+        context = self->interp.context;
+        self->interp.context = NULL;
     }
+    fiber_let_go(self);
+    Py_CLEAR(self->data);
+    Py_XDECREF(context);
     return 0;
 }
 
@@ -165,6 +209,7 @@ static inline void destroy(Fiber *self)
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
     if (unlikely(self->state == FIBER_LOST) && self->storage) {
+        INTERP_SHARED_SECTION();
         self->storage->tenant = NULL;
         self->storage->lost = true;
     }
@@ -183,11 +228,9 @@ static inline void destroy(Fiber *self)
 
 static void fiber_dealloc(Fiber *self)
 {
-    if (self->state != FIBER_DEAD && fiber_survives_drop(self))
-        return;
     PyObject_GC_UnTrack(self);
-    if (self->state == FIBER_NEW) /* off the list before any code can run and look there */
-        fiber_retire(self, FIBER_DEAD);
+    if (self->state != FIBER_DEAD && fiber_survives_drop(self, (PyObject *)self))
+        return;
     if (likely(!self->parent || Py_REFCNT(self->parent->handle) > 1)) {
         destroy(self);
         return;
@@ -224,7 +267,7 @@ static int ready_with_arguments(Fiber *self, PyObject *const *args, Py_ssize_t n
 
 static int ready_for_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames)
 {
-    if (self->state == FIBER_NEW && self->kind == &fiber_plain_kind)
+    if (self->kind == &fiber_plain_kind && home_is_here(self->home) && self->state == FIBER_NEW)
         return ready_with_arguments(self, args, nargs, kwnames);
     if (fiber_ready(self) < 0)
         return -1;
@@ -281,13 +324,6 @@ static PyObject *fiber_close_method(Fiber *self, PyObject *Py_UNUSED(unused))
     return fiber_close(self) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
-static PyObject *fiber_repr(Fiber *self)
-{
-    if (self->name)
-        return PyUnicode_FromFormat("<Fiber %R>", self->name);
-    return PyUnicode_FromFormat("<Fiber at %p>", self);
-}
-
 /* Attributes. */
 
 static PyObject *or_none(void *object)
@@ -297,12 +333,52 @@ static PyObject *or_none(void *object)
 
 static PyObject *get_name(Fiber *self, void *Py_UNUSED(closure))
 {
+    FIBER_ACCESS(self);
     return or_none(self->name);
 }
 
-static PyObject *get_parent(Fiber *self, void *Py_UNUSED(closure))
+static PyObject *fiber_repr(Fiber *self)
 {
+    PyObject *name = get_name(self, NULL);
+    Py_SETREF(name, name == Py_None ? PyUnicode_FromFormat("<Fiber at %p>", self)
+                                    : PyUnicode_FromFormat("<Fiber %R>", name));
+    return name;
+}
+
+Fiber *fiber_take(Fiber *fiber)
+{
+    FIBER_ACCESS(fiber);
+    return fiber_hold(fiber);
+}
+
+Fiber *fiber_take_parent(Fiber *fiber)
+{
+    FIBER_ACCESS(fiber);
+    Py_XINCREF(fiber->parent ? fiber->parent->handle : NULL);
+    return fiber->parent;
+}
+
+PyObject *fiber_get_parent(Fiber *self, void *Py_UNUSED(closure))
+{
+    FIBER_ACCESS(self);
     return or_none(self->parent);
+}
+
+/* Returns why it cannot be done, or else leaves in *parent the hold that it has replaced. */
+static const char *swap_parent(Fiber *self, Fiber **parent)
+{
+    INTERP_STOP_OTHERS_IF(!home_is_here(self->home) || !fiber_line_is_here(*parent));
+    if (!self->kind)
+        return "a main fiber has no parent";
+    if ((*parent)->home != self->home)
+        return "they belong to different threads";
+    for (Fiber *ancestor = *parent; ancestor; ancestor = ancestor->parent)
+        if (ancestor == self)
+            return "that would make a cycle";
+    Fiber *hold = fiber_hold(*parent);
+    *parent = self->parent;
+    self->parent = hold;
+    return NULL;
 }
 
 int fiber_set_parent(Fiber *self, PyObject *object, void *Py_UNUSED(closure))
@@ -312,31 +388,28 @@ int fiber_set_parent(Fiber *self, PyObject *object, void *Py_UNUSED(closure))
         return -1;
     }
     Fiber *parent = (Fiber *)object;
-    const char *problem = NULL;
-    if (!self->kind)
-        problem = "a main fiber has no parent";
-    else if (parent->home != self->home)
-        problem = "they belong to different threads";
-    for (Fiber *ancestor = parent; ancestor && !problem; ancestor = ancestor->parent)
-        if (ancestor == self)
-            problem = "that would make a cycle";
+    const char *problem = swap_parent(self, &parent);
     if (problem) {
         PyErr_Format(PyExc_ValueError, "cannot make %R the parent of %R: %s", parent, self,
                      problem);
         return -1;
     }
-    fiber_replace(&self->parent, fiber_hold(parent));
+    fiber_release(parent);
     return 0;
+}
+
+public_state_t fiber_public_state(const Fiber *fiber)
+{
+    FIBER_ACCESS(fiber);
+    return fiber->state == FIBER_NEW ? PUBLIC_NEW
+           : fiber_has_ended(fiber)  ? PUBLIC_DEAD
+           : fiber->sp               ? PUBLIC_PARKED
+                                     : PUBLIC_RUNNING;
 }
 
 static PyObject *get_dead(Fiber *self, void *Py_UNUSED(closure))
 {
-    return PyBool_FromLong(fiber_has_ended(self));
-}
-
-int fiber_public_state(const Fiber *fiber)
-{
-    return fiber->state == FIBER_NEW ? 0 : fiber_has_ended(fiber) ? 3 : fiber->sp ? 2 : 1;
+    return PyBool_FromLong(fiber_public_state(self) == PUBLIC_DEAD);
 }
 
 static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
@@ -347,64 +420,95 @@ static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
 
 PyObject *fiber_get_frame(Fiber *self, void *Py_UNUSED(closure))
 {
-    return fiber_is_readable(self) ? interp_frame_object(&self->interp) : Py_NewRef(Py_None);
+    FIBER_ACCESS(self);
+    return fiber_is_readable(self)
+               ? interp_frame_object(NULL, &self->interp, !home_is_here(self->home))
+               : Py_NewRef(Py_None);
 }
 
-static int check_context_access(Fiber *self)
+PyObject *fiber_exchange_context(Fiber *self, PyObject *replacement)
 {
-    if (!fiber_is_running(self) || home_is_here(self->home))
-        return 0;
-    PyErr_Format(PyExc_ValueError, "the context of %R is in use: it is running on another thread",
-                 self);
-    return -1;
-}
-
-PyObject *fiber_get_context(Fiber *self, void *Py_UNUSED(closure))
-{
-    if (check_context_access(self) < 0)
+    FIBER_ACCESS(self);
+    bool running = fiber_is_running(self);
+    if (running && !home_is_here(self->home))
         return NULL;
-    return or_none(fiber_is_running(self) ? interp_context(self->home->ts) : self->interp.context);
+    PyObject *old = running ? interp_context(self->home->ts) : self->interp.context;
+    if (!replacement)
+        return or_none(old);
+    replacement = replacement == Py_None ? NULL : Py_NewRef(replacement);
+    if (running)
+        interp_swap_context(self->home->ts, replacement);
+    else
+        self->interp.context = replacement;
+    return old ? old : Py_NewRef(Py_None);
 }
 
-int fiber_set_context(Fiber *self, PyObject *context, void *Py_UNUSED(closure))
+static PyObject *exchange_context(Fiber *self, PyObject *replacement)
+{
+    PyObject *old = fiber_exchange_context(self, replacement);
+    return old ? old
+               : PyErr_Format(PyExc_ValueError,
+                              "the context of %R is in use: it is running on another thread", self);
+}
+
+static int set_context(Fiber *self, PyObject *context, void *Py_UNUSED(closure))
 {
     if (!context || (context != Py_None && !PyContext_CheckExact(context))) {
         PyErr_SetString(PyExc_TypeError, "a fiber's context must be a contextvars.Context or None");
         return -1;
     }
-    if (check_context_access(self) < 0)
-        return -1;
-    context = context == Py_None ? NULL : Py_NewRef(context);
-    if (fiber_is_running(self))
-        interp_set_context(self->home->ts, context);
-    else
-        Py_XSETREF(self->interp.context, context);
-    return 0;
+    PyObject *old = exchange_context(self, context);
+    Py_XDECREF(old);
+    return old ? 0 : -1;
+}
+
+static PyObject *context_or(Fiber *self, PyObject *blank)
+{
+    FIBER_ACCESS(self);
+    PyObject *context = fiber_exchange_context(self, NULL);
+    if (context == Py_None) {
+        Py_DECREF(fiber_exchange_context(self, blank));
+        Py_SETREF(context, Py_NewRef(blank));
+    }
+    return context;
 }
 
 /* CPython makes a context only when a variable is set, but users should always see one. */
 static PyObject *get_context(Fiber *self, void *Py_UNUSED(closure))
 {
-    PyObject *context = fiber_get_context(self, NULL);
-    if (context != Py_None)
-        return context;
-    Py_SETREF(context, PyContext_New());
-    if (context && fiber_set_context(self, context, NULL) < 0)
-        Py_CLEAR(context);
+    PyObject *context;
+    while ((context = exchange_context(self, NULL)) == Py_None) {
+        Py_SETREF(context, PyContext_New());
+        if (!context)
+            return NULL;
+        Py_SETREF(context, context_or(self, context));
+        if (context)
+            break;
+    }
     return context;
+}
+
+/* Raising MemoryError runs no Python code. */
+static PyObject *find_stack(Fiber *self)
+{
+    FIBER_ACCESS(self);
+    if (self->state == FIBER_NEW && !self->sp && fiber_prepare(self) < 0)
+        return NULL;
+    return !self->kind || fiber_has_ended(self) ? Py_NewRef(Py_None)
+                                                : Py_XNewRef(stack_of_fiber(self));
 }
 
 static PyObject *get_stack(Fiber *self, void *Py_UNUSED(closure))
 {
-    if (self->state == FIBER_NEW && !self->sp && (fiber_prepare(self) < 0 || stack_warn() < 0))
-        return NULL;
-    if (!self->kind || fiber_has_ended(self))
-        Py_RETURN_NONE;
-    return Py_XNewRef(stack_of_fiber(self));
+    PyObject *stack = find_stack(self);
+    if (stack && stack_warn() < 0)
+        Py_CLEAR(stack);
+    return stack;
 }
 
 static PyObject *get_sp(Fiber *self, void *Py_UNUSED(closure))
 {
+    FIBER_ACCESS(self);
     return fiber_is_parked(self) ? PyLong_FromVoidPtr(self->sp) : Py_NewRef(Py_None);
 }
 
@@ -425,12 +529,12 @@ static PyMethodDef fiber_methods[] = {
 
 static PyGetSetDef fiber_getset[] = {
     {"name", (getter)get_name, (setter)set_name, PyDoc_STR("A name for reports, or None."), NULL},
-    {"parent", (getter)get_parent, (setter)fiber_set_parent,
+    {"parent", (getter)fiber_get_parent, (setter)fiber_set_parent,
      PyDoc_STR("The fiber that gets the result or exception. None for a main fiber."), NULL},
     {"dead", (getter)get_dead, NULL, PyDoc_STR("Whether it has ended."), NULL},
     {"state", (getter)get_state, NULL, PyDoc_STR("'new', 'running', 'parked' or 'dead'."), NULL},
-    {"context", (getter)get_context, (setter)fiber_set_context,
-     PyDoc_STR("Its contextvars.Context."), NULL},
+    {"context", (getter)get_context, (setter)set_context, PyDoc_STR("Its contextvars.Context."),
+     NULL},
     {"frame", (getter)fiber_get_frame, NULL,
      PyDoc_STR("Its innermost frame while parked, or None."), NULL},
     {"stack", (getter)get_stack, NULL, PyDoc_STR("Its Stack. None for a main or dead fiber."),
@@ -452,7 +556,7 @@ PyTypeObject Fiber_Type = {
     .tp_vectorcall = fiber_vectorcall,
     .tp_traverse = (traverseproc)fiber_traverse,
     .tp_clear = (inquiry)fiber_clear,
-    .tp_finalize = (destructor)fiber_doom,
+    .tp_finalize = (destructor)fiber_finalize,
     .tp_dealloc = (destructor)fiber_dealloc,
     .tp_repr = (reprfunc)fiber_repr,
     .tp_methods = fiber_methods,

@@ -15,15 +15,17 @@
  * The core names no layer that stands on it. A layer attaches through its fiber_kind_t, or through
  * a hook behind a CARE_* bit.
  *
- * All of this needs the GIL. Only a home's own OS thread runs its fibers, and the others hand it
- * work through one list, `doomed`. A "value" is a new reference, or null with an exception set. */
+ * Only a home's own OS thread runs its fibers, and the others hand it work through one list,
+ * `doomed`. They may touch a home or a fiber only under FIBER_ACCESS; unless a function says that
+ * it takes any fiber, its caller sees to that. A "value" is a new reference, or null with an
+ * exception set. */
 #ifndef QT_PYTHON_FIBER_H
 #define QT_PYTHON_FIBER_H
 
 #include "python/core/interp.h"
 
 #include "internal/list.h"
-#include "qt_stack.h"
+#include "stack/cache.h"
 
 typedef struct Fiber Fiber;
 typedef struct Home Home;
@@ -150,7 +152,10 @@ struct Home {
     uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */
     size_t stack_size; /* what its fibers are to match, if that is more than the default */
 
-    Fiber *main; /* a reference */
+    Fiber *main;      /* a reference */
+    PyObject *anchor; /* null with the GIL; see collector.c */
+    PyObject *box;    /* null, or see fiber.c; each pass of the collector drops it */
+    uint64_t shown;   /* how many of its fibers have been given `contents` */
     qt_link_t fibers;
     Fiber *doomed;      /* with CARE_DOOMED: a list of holds, the next to unwind first */
     Fiber *fence;       /* with CARE_FENCED; not a reference */
@@ -162,8 +167,9 @@ struct Home {
     interp_watch_t *watch; /* for the thread's end */
     unsigned long ident;   /* as threading.get_ident */
     unsigned forks;        /* how many there had been when it was opened */
-    size_t users;          /* fibers that point here */
+    _Atomic size_t users;  /* fibers that point here */
     qt_link_t link;        /* in `homes`, by falling id, until the thread goes */
+    qt_stack_cache_t stacks;
 };
 
 /* A layer sets one of these before it gives cause to call it. */
@@ -202,16 +208,23 @@ static inline bool fiber_is_parked(const Fiber *fiber)
     return fiber->state < FIBER_NEW && fiber->sp;
 }
 
+/* For the rest of a block, lets the caller touch a fiber of any OS thread. It may stop the others:
+ * see interp_threads.h. Only a fiber that is new can have moved to another home meanwhile. */
+#define FIBER_ACCESS(fiber) INTERP_STOP_OTHERS_IF(!home_is_here((fiber)->home))
+
+void fiber_hold_with_care(Fiber *fiber);
+
 /* A hold is a reference to a fiber's handle, and so keeps both alive. The caller must know that the
  * fiber is. A handle that is being freed is past saving, and the fiber goes on without it. */
 static inline Fiber *fiber_hold(Fiber *fiber)
 {
     if (unlikely(!interp_try_incref(fiber->handle)))
-        fiber->handle = Py_NewRef(fiber);
+        fiber_hold_with_care(fiber);
     return fiber;
 }
 
-/* The same for a fiber that was found through a list or a back pointer. Null if it is dying. */
+/* The same for a fiber that was found through a list or a back pointer, with the other threads
+ * stopped. Null if it is dying. */
 static inline Fiber *fiber_try_hold(Fiber *fiber)
 {
     return Py_REFCNT(fiber) ? fiber_hold(fiber) : NULL;
@@ -234,16 +247,16 @@ static inline void fiber_replace(Fiber **place, Fiber *hold)
 
 /* home.c */
 
-extern qt_link_t homes;
+extern qt_link_t homes; /* changed only with the other threads stopped */
 
-/* The home that was last asked for. With no GIL this would be thread-local, so it has the id too:
- * another thread may close the home and free it. */
+/* The home that was last asked for. It has the id too, since another thread may close the home and
+ * free it. */
 typedef struct {
     uint64_t id;
     Home *home;
 } home_cache_t;
 
-extern HIDDEN home_cache_t last_home;
+extern HIDDEN INTERP_PER_THREAD home_cache_t last_home;
 
 /* The calling thread's home, or null. */
 Home *home_if_any(void);
@@ -260,6 +273,14 @@ static inline bool home_is_here(const Home *home)
     return home->id == PyThreadState_Get()->id;
 }
 
+/* Whether a fiber and all its ancestors are of the calling thread. Takes any fiber. */
+static inline bool fiber_line_is_here(const Fiber *fiber)
+{
+    while (fiber && home_is_here(fiber->home))
+        fiber = fiber->parent;
+    return !fiber;
+}
+
 /* Has every switch raise "cannot switch inside `where`", or for null allows them again. */
 static inline void home_bar(Home *home, const char *where)
 {
@@ -274,7 +295,8 @@ static inline interp_fiber_t *home_running(Home *home)
 }
 
 /* Calls `visit` for each fiber in the process that has not ended, dying ones included, until it
- * returns nonzero. It must not run Python code or allocate an object that the collector tracks. */
+ * returns nonzero. It must not run Python code or allocate an object that the collector tracks.
+ * The other threads must be stopped. */
 int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg);
 
 /* Closes the homes whose thread state has gone without a word. */
@@ -303,12 +325,13 @@ void fiber_lose(Fiber *fiber);
  * Returns the value that comes back, which may be before the end. */
 PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception);
 
-/* Fiber.close: 0 if the fiber has ended and raised nothing. */
+/* Fiber.close, for any fiber: 0 if it has ended and raised nothing. */
 int fiber_close(Fiber *fiber);
 
-/* For the destructor of a fiber's handle, before it touches anything. Unwinds the fiber if it is
- * parked, or arranges to. If this returns true, the handle has references again and must stay. */
-bool fiber_survives_drop(Fiber *fiber);
+/* For the destructor of any fiber or face, which has untracked `object` and touched nothing else.
+ * If that is the handle of a parked fiber, unwinds it or arranges to. If this returns true, the
+ * object has references again and must stay. */
+bool fiber_survives_drop(Fiber *fiber, PyObject *object);
 
 /* Marks a fiber to be unwound or freed, whoever refers to it. Runs no Python code. */
 void fiber_doom(Fiber *fiber);
@@ -363,16 +386,26 @@ int fiber_inherit_context(Fiber *fiber);
 /* Visits what a fiber refers to, apart from its frames. */
 int fiber_traverse_fields(Fiber *fiber, visitproc visit, void *arg);
 
-/* What users are told of its state: 0 to 3, for new, running, parked and dead. */
-int fiber_public_state(const Fiber *fiber);
+/* The rest take any fiber. */
+
+/* What users are told of its state. */
+typedef enum { PUBLIC_NEW, PUBLIC_RUNNING, PUBLIC_PARKED, PUBLIC_DEAD } public_state_t;
+public_state_t fiber_public_state(const Fiber *fiber);
+
+/* A hold on the fiber, and one on its parent or null. */
+Fiber *fiber_take(Fiber *fiber);
+Fiber *fiber_take_parent(Fiber *fiber);
 
 /* Methods, getters and setters, for other faces of a fiber. */
 PyObject *fiber_switch_method(Fiber *self, PyObject *const *args, Py_ssize_t nargs,
                               PyObject *kwnames);
 PyObject *fiber_get_frame(Fiber *self, void *unused);
-PyObject *fiber_get_context(Fiber *self, void *unused);
-int fiber_set_context(Fiber *self, PyObject *context, void *unused);
+PyObject *fiber_get_parent(Fiber *self, void *unused);
 int fiber_set_parent(Fiber *self, PyObject *parent, void *unused);
+
+/* Its context or None. A `replacement`, which may be None, takes the place of that. Null, with no
+ * exception, if the fiber is running on another thread. */
+PyObject *fiber_exchange_context(Fiber *self, PyObject *replacement);
 
 /* thread_stack.c */
 

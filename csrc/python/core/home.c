@@ -1,6 +1,7 @@
 /* Each OS thread's record of its fibers, from first use to the thread's end. */
 #include "python/core/fiber.h"
 
+#include "python/core/collector.h"
 #include "python/core/locals.h"
 #include "python/core/seal.h"
 
@@ -14,7 +15,7 @@ enum { ROUNDS = 16 };
 
 qt_link_t homes = QT_LIST_INIT(homes);
 
-home_cache_t last_home;
+INTERP_PER_THREAD home_cache_t last_home;
 
 static unsigned forks; /* between the process that imported us and this one */
 
@@ -47,7 +48,7 @@ int each_fiber(int (*visit)(Fiber *fiber, void *arg), void *arg)
 
 void home_release(Home *home)
 {
-    if (--home->users == 0)
+    if (interp_add(&home->users, -1) == 0)
         PyMem_RawFree(home);
 }
 
@@ -62,18 +63,27 @@ static bool is_inherited(const Home *home)
     return home->forks != forks && !home_is_here(home);
 }
 
-/* Runs none of the home's fibers, and does not look at its thread state. */
-static void close_home(Home *home)
+/* The first step of closing it, after which it is no thread's. Returns the id that it had. */
+static uint64_t unlist(Home *home)
 {
-    /* The child of a fork must not flush or delete what another thread of its parent has open. */
-    bool frames_are_ours = !is_inherited(home) && !interp_is_finalizing();
+    INTERP_STOP_OTHERS();
     uint64_t id = home->id;
     if (last_home.id == id)
         last_home.id = 0;
     home->id = 0;
     qt_list_remove(&home->link);
-    home->users++;
-    home_end_fibers(home, frames_are_ours);
+    return id;
+}
+
+/* Runs none of the home's fibers, and does not look at its thread state. */
+static void close_home(Home *home, uint64_t id)
+{
+    /* The child of a fork must not flush or delete what another thread of its parent has open. */
+    bool is_ours = home->forks == forks || id == PyThreadState_Get()->id;
+    interp_add(&home->users, 1);
+    qt_stack_cache_close_(&home->stacks);
+    home_end_fibers(home, is_ours && !interp_is_finalizing());
+    collector_leave(home);
     if (home->arrivals)
         fiber_hooks.close(home, id);
     locals_reset(home);
@@ -96,7 +106,7 @@ static void on_thread_exit(void *arg)
     if (!is_on_own_stack(home))
         interp_disown_frames(home->ts,
                              home->visitor ? home->visitor->frames : home->current->frames);
-    close_home(home);
+    close_home(home, unlist(home));
     /* A finalizer may have opened another home, which this closes in turn. */
     for (int round = 0; may_run && round < ROUNDS && interp_clear_thread(watch); round++)
         continue;
@@ -105,23 +115,29 @@ static void on_thread_exit(void *arg)
 
 /* Both lists are in order of falling id. After a fork and at shutdown, CPython takes thread states
  * off its own before it clears them, so those homes will still be told. */
-static Home *find_deserted(void)
+static Home *unlist_deserted(uint64_t *id)
 {
+    if (homes.next == homes.prev && (qt_list_empty(&homes) || home_if_any()))
+        return NULL;
+    INTERP_STOP_OTHERS();
     PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
     QT_LIST_FOREACH (link, &homes) {
         while (ts && ts->id > home_at(link)->id)
             ts = PyThreadState_Next(ts);
-        if ((!ts || ts->id != home_at(link)->id) && !is_inherited(home_at(link)))
+        if ((!ts || ts->id != home_at(link)->id) && !is_inherited(home_at(link))) {
+            *id = unlist(home_at(link));
             return home_at(link);
+        }
     }
     return NULL;
 }
 
 void homes_sweep(void)
 {
-    for (Home *home; !interp_is_finalizing() && (home = find_deserted());) {
+    uint64_t id;
+    for (Home *home; !interp_is_finalizing() && (home = unlist_deserted(&id));) {
         interp_unwatch(home->watch);
-        close_home(home);
+        close_home(home, id);
     }
 }
 
@@ -196,7 +212,6 @@ static Home *open_home(PyThreadState *ts)
     home->ident = PyThread_get_thread_ident();
     home->forks = forks;
     home->cxx = get_cxx_exceptions ? get_cxx_exceptions() : &no_cxx;
-    home->care = fiber_hooks.care | (seal_checking() ? CARE_CHECKING : 0);
     find_stack(home);
     home->stack_size = thread_stack_size(home);
     locals_reset(home);
@@ -205,12 +220,17 @@ static Home *open_home(PyThreadState *ts)
         PyMem_RawFree(home);
         return NULL;
     }
-    if (!(home->watch = interp_watch_exit(on_thread_exit, home))) {
+    if (collector_enter(home) < 0 || !(home->watch = interp_watch_exit(on_thread_exit, home))) {
+        collector_leave(home);
         fiber_retire(home->main, FIBER_DEAD);
         Py_DECREF(home->main); /* and with it the home */
         return NULL;
     }
     home->current = fiber_hold(home->main);
+    qt_stack_cache_open_(&home->stacks);
+
+    INTERP_STOP_OTHERS();
+    home->care = fiber_hooks.care | (seal_checking() ? CARE_CHECKING : 0);
     home->id = ts->id;
     qt_link_t *next = homes.next;
     while (next != &homes && home_at(next)->id > home->id)
@@ -233,10 +253,10 @@ Home *home_find(void)
     Home *home = home_if_any();
     if (home)
         return home;
-    int collecting = PyGC_Disable(); /* a finalizer could ask for the home that is half made */
+    bool paused =
+        interp_pause_collector(); /* a finalizer could ask for the home that is half made */
     home = open_home(PyThreadState_Get());
-    if (collecting)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     return home;
 }
 
@@ -249,6 +269,7 @@ static interp_fiber_t *running_in(PyThreadState *ts)
 static void enter_child(void)
 {
     forks++;
+    interp_enter_child();
 }
 
 int homes_init(void)

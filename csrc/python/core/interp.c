@@ -216,6 +216,24 @@ static bool find_stack_bounds(PyThreadState *ts)
 #endif
 }
 
+#ifdef Py_GIL_DISABLED
+size_t interp_refs_offset;
+
+/* It lies just before the thread's allocator, and so at a known distance from the thread's id. */
+static bool find_c_stack_refs(PyThreadState *ts)
+{
+    enum { REFS = offsetof(_PyThreadStateImpl, c_stack_refs), SLACK = 128 };
+    enum { DISTANCE = offsetof(_PyThreadStateImpl, brc.tid) - REFS };
+    for (interp_refs_offset = REFS - SLACK; interp_refs_offset <= REFS + SLACK;
+         interp_refs_offset += sizeof(void *))
+        if (*(uintptr_t *)(void *)((char *)ts + interp_refs_offset + DISTANCE) == _Py_ThreadId())
+            return true;
+    return false;
+}
+#else
+#define find_c_stack_refs(ts) true
+#endif
+
 /* Compares fields from all over the state with what the public API says of them. */
 static bool layout_matches(PyThreadState *ts, PyObject *callbacks)
 {
@@ -231,7 +249,7 @@ static bool layout_matches(PyThreadState *ts, PyObject *callbacks)
     frame_t *frame = *innermost_frame(ts);
     if (frame && !is_marker(frame) && frame->f_globals != PyEval_GetGlobals())
         return false;
-    return find_stack_bounds(ts);
+    return find_stack_bounds(ts) && find_c_stack_refs(ts);
 }
 
 int interp_init(interp_fiber_t *(*running)(PyThreadState *ts))
@@ -258,7 +276,7 @@ int interp_init(interp_fiber_t *(*running)(PyThreadState *ts))
 #endif
     watch_limit(running);
     interp_guard_frame_getters();
-    return allow_for_jit() < 0 ? -1 : interp_watch_monitoring();
+    return allow_for_jit() < 0 || interp_init_watches() < 0 ? -1 : interp_watch_monitoring();
 }
 
 bool interp_is_finalizing(void)
@@ -272,7 +290,7 @@ bool interp_is_finalizing(void)
 
 bool interp_is_collecting(void)
 {
-    return PyInterpreterState_Get()->gc.collecting;
+    return __atomic_load_n(&PyInterpreterState_Get()->gc.collecting, __ATOMIC_RELAXED);
 }
 
 PyObject *interp_garbage(void)

@@ -3,9 +3,12 @@
  * All knowledge of the interpreter's internals is here, behind operations that read the same on
  * every version:
  *
- *   interp.c          a new fiber's state, recursion, the JIT, and checking the layout
- *   interp_frames.c   a parked fiber's frames: reading them, and what they own
- *   interp_exit.c     the end of a thread state */
+ *   interp.c             a new fiber's state, recursion, the JIT, and checking the layout
+ *   interp_frames.c      a parked fiber's frames: reading them, and what they own
+ *   interp_monitoring.c  keeping their code up to date
+ *   interp_exit.c        the end of a thread state
+ *   interp_threads.h     what stands in for the GIL in a free-threaded build
+ *   interp_deferred.c    what is different about frames there */
 #ifndef QT_PYTHON_INTERP_H
 #define QT_PYTHON_INTERP_H
 
@@ -14,14 +17,18 @@
 
 #include <stdbool.h>
 
-#if PY_VERSION_HEX < 0x030B0000 || PY_VERSION_HEX >= 0x03100000 || defined(Py_GIL_DISABLED)
-#error "quickthreads supports CPython 3.11 to 3.15, with the GIL"
+#if PY_VERSION_HEX < 0x030B0000 || PY_VERSION_HEX >= 0x03100000
+#error "quickthreads supports CPython 3.11 to 3.15"
+#elif defined(Py_GIL_DISABLED) && PY_VERSION_HEX < 0x030E0000
+#error "quickthreads supports free-threaded CPython from 3.14 on"
 #endif
 
 #define PY_FROM(minor) (PY_MINOR_VERSION >= (minor))
 #define HIDDEN __attribute__((visibility("hidden"))) /* spares a fast path one load */
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#include "python/core/interp_threads.h"
 
 /* The stack that CPython's JIT compiler may take at any loop, with no check. 0 if it is off. */
 extern size_t interp_jit_stack;
@@ -80,6 +87,9 @@ typedef struct {
 #if !PY_FROM(13)
     _PyCFrame *cframe;
 #endif
+#ifdef Py_GIL_DISABLED
+    struct _PyCStackRef *c_stack_refs; /* references that its C frames hold */
+#endif
     interp_room_t room;
     int depth; /* not the levels remaining, so that a new recursion limit reaches parked fibers */
 #if !PY_FROM(12)
@@ -130,6 +140,10 @@ extern HIDDEN size_t interp_room_offset;
 #else
 #define TS_EXECUTOR previous_executor
 #endif
+#ifdef Py_GIL_DISABLED
+#define TS_C_STACK_REFS(ts) (*(struct _PyCStackRef **)(void *)((char *)(ts) + interp_refs_offset))
+extern HIDDEN size_t interp_refs_offset;
+#endif
 
 #define TS_NO_EVENT (PY_FROM(12) ? -1 : 0)
 
@@ -151,6 +165,9 @@ static inline void interp_save(PyThreadState *ts, interp_fiber_t *fiber)
     fiber->cframe = ts->cframe;
 #else
     fiber->frame = ts->current_frame;
+#endif
+#ifdef Py_GIL_DISABLED
+    fiber->c_stack_refs = TS_C_STACK_REFS(ts);
 #endif
 #if PY_FROM(14)
     fiber->room = TS_ROOM(ts);
@@ -181,6 +198,9 @@ static inline void interp_restore(PyThreadState *ts, interp_fiber_t *fiber)
 #else
     ts->current_frame = fiber->frame;
 #endif
+#ifdef Py_GIL_DISABLED
+    TS_C_STACK_REFS(ts) = fiber->c_stack_refs;
+#endif
 #if PY_FROM(14)
     TS_ROOM(ts) = fiber->room;
 #elif PY_FROM(12)
@@ -209,10 +229,21 @@ static inline bool interp_is_unusual(const PyThreadState *ts)
 #endif
 }
 
+/* A fiber gives up its critical sections when it leaves, as an OS thread does when it blocks.
+ * Taking them back may block, so that is left until the switch is complete. */
+#ifdef Py_GIL_DISABLED
+void interp_suspend_sections(PyThreadState *ts);
+void interp_resume_sections(PyThreadState *ts);
+#else
+#define interp_suspend_sections(ts) (void)(ts)
+#define interp_resume_sections(ts) (void)(ts)
+#endif
+
 /* Returns how deep the fiber is in trace functions, which is the caller's to keep. */
 static inline int interp_save_unusual(PyThreadState *ts, interp_fiber_t *fiber)
 {
     int tracing = ts->tracing;
+    interp_suspend_sections(ts);
     fiber->headroom = ts->recursion_headroom;
     fiber->event = ts->TS_EVENT;
     ts->recursion_headroom = ts->tracing = 0;
@@ -256,26 +287,19 @@ static inline void interp_end(PyThreadState *ts, interp_fiber_t *fiber)
     Py_CLEAR(ts->exc_info->exc_value); /* None, if anything */
 }
 
-/* Where the running fiber's contextvars are, and how to replace them. Steals `context`. */
+/* Where the running fiber's contextvars are, and how to replace them. Steals `context`, and returns
+ * the reference to the old one. */
 static inline PyObject *interp_context(PyThreadState *ts)
 {
     return ts->context;
 }
 
-static inline void interp_set_context(PyThreadState *ts, PyObject *context)
+static inline PyObject *interp_swap_context(PyThreadState *ts, PyObject *context)
 {
+    PyObject *old = ts->context;
     ts->context_ver++;
-    Py_XSETREF(ts->context, context);
-}
-
-/* Takes a reference by way of a pointer that is not one. Fails if the object is on its way to being
- * freed, which can take any time: CPython defers deallocation near the end of a stack. */
-static inline bool interp_try_incref(void *object)
-{
-    if (unlikely(Py_REFCNT((PyObject *)object) == 0))
-        return false;
-    Py_INCREF((PyObject *)object);
-    return true;
+    ts->context = context;
+    return old;
 }
 
 /* interp.c */
@@ -322,8 +346,9 @@ void interp_put_error(PyObject *exception);
 
 /* interp_frames.c */
 
-/* The frame object of a parked fiber's innermost frame, or None. */
-PyObject *interp_frame_object(const interp_fiber_t *fiber);
+/* The frame object of the innermost frame of `ts`, or if that is null of a parked fiber, or None.
+ * With no GIL, `foreign` frames, which are another OS thread's, are copied. */
+PyObject *interp_frame_object(PyThreadState *ts, const interp_fiber_t *fiber, bool foreign);
 
 /* Visits each frame, innermost first, of `ts`, or if that is null of a parked fiber. Only reads, so
  * it may be called from a signal handler. */
@@ -350,18 +375,46 @@ void interp_orphan(interp_fiber_t *fiber);
 /* Frees what it can of the frames of a parked fiber that will never run, which are not shared. */
 void interp_discard(interp_fiber_t *fiber);
 
+/* interp_monitoring.c */
+
 /* When tracing or monitoring changes, CPython 3.12 and later rewrite the code that threads are in
- * the middle of, but cannot see parked fibers. Once interp_monitoring_changed, call
- * interp_note_stale_code for every fiber that was parked, and then interp_update_stale_code. */
+ * the middle of, but cannot see parked fibers. So once interp_monitoring_changed, no fiber may
+ * leave until interp_update_code has returned. That runs no Python code. Its `list` is to call
+ * interp_note_code for every parked fiber. */
 #if PY_FROM(12)
 extern HIDDEN const uintptr_t *interp_monitoring_version;
-extern HIDDEN uintptr_t interp_monitoring_version_seen;
-#define interp_monitoring_changed() (*interp_monitoring_version != interp_monitoring_version_seen)
+extern HIDDEN _Atomic uintptr_t interp_monitoring_version_seen;
+#define interp_monitoring_changed() \
+    (*interp_monitoring_version !=  \
+     atomic_load_explicit(&interp_monitoring_version_seen, memory_order_relaxed))
 #else
 #define interp_monitoring_changed() false
 #endif
-void interp_note_stale_code(const interp_fiber_t *fiber);
-void interp_update_stale_code(void);
+void interp_note_code(const interp_fiber_t *fiber);
+void interp_update_code(void (*list)(void *arg), void *arg);
+
+/* interp_deferred.c */
+
+#ifdef Py_GIL_DISABLED
+/* For the tp_traverse of an object that is never garbage. These keep alive what a parked fiber
+ * refers to with no count, and the functions that a thread is running. */
+int interp_keep_deferred(const interp_fiber_t *fiber, visitproc visit, void *arg);
+int interp_keep_functions(uint64_t thread_id, visitproc visit, void *arg);
+
+/* Whether references to it may be deferred, so that it outlives its last counted one. */
+bool interp_dies_only_in_a_pass(PyObject *function);
+
+/* gc.freeze hides such an object from the collector, until it is thawed. */
+enum { INTERP_FROZEN = 1 << 3 };
+#define interp_is_frozen(object) ((object)->ob_gc_bits & INTERP_FROZEN)
+void interp_thaw(PyObject *object);
+#else
+#define interp_keep_deferred(fiber, visit, arg) ((void)(visit), (void)(arg), 0)
+#define interp_keep_functions(thread_id, visit, arg) 0
+#define interp_dies_only_in_a_pass(function) false
+#define interp_is_frozen(object) false
+#define interp_thaw(object) (void)0
+#endif
 
 /* interp_exit.c */
 

@@ -132,10 +132,13 @@ static int enter_dict(interp_watch_t *self)
     return dict ? PyDict_SetItemString(dict, "qt.home", (PyObject *)self) : (PyErr_NoMemory(), -1);
 }
 
+int interp_init_watches(void)
+{
+    return PyType_Ready(&Watch_Type);
+}
+
 interp_watch_t *interp_watch_exit(void (*on_exit)(void *arg), void *arg)
 {
-    if (PyType_Ready(&Watch_Type) < 0)
-        return NULL;
     interp_watch_t *self = (interp_watch_t *)PyType_GenericAlloc(&Watch_Type, 0);
     if (!self)
         return NULL;

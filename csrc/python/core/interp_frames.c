@@ -1,29 +1,25 @@
-/* A parked fiber's frames: reading them, what they own, and keeping their code up to date. */
+/* A parked fiber's frames: reading them, and what they own. */
 #include "python/core/interp_private.h"
 
 #include <opcode.h>
 
-static PyCodeObject *code_of(frame_t *frame)
+PyObject *interp_frame_object(PyThreadState *owner, const interp_fiber_t *fiber, bool foreign)
 {
-#if PY_FROM(13)
-    return _PyFrame_GetCode(frame);
-#else
-    return frame->f_code;
+    frame_t *innermost = owner ? *innermost_frame(owner) : fiber->frame;
+#ifdef Py_GIL_DISABLED
+    if (foreign)
+        return interp_copy_frames(innermost);
 #endif
-}
-
-PyObject *interp_frame_object(const interp_fiber_t *fiber)
-{
+    (void)foreign;
     /* Only the thread's own frames can be asked for, so lend it these. No finalizer may see that.
      */
     PyThreadState *ts = PyThreadState_Get();
-    int collecting = PyGC_Disable();
+    bool paused = interp_pause_collector();
     frame_t *own = *innermost_frame(ts);
-    *innermost_frame(ts) = fiber->frame;
+    *innermost_frame(ts) = innermost;
     PyFrameObject *found = PyThreadState_GetFrame(ts);
     *innermost_frame(ts) = own;
-    if (collecting)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     return found ? (PyObject *)found : Py_NewRef(Py_None);
 }
 
@@ -74,55 +70,11 @@ void interp_each_line(PyThreadState *ts, const interp_fiber_t *fiber,
     }
 }
 
-/* A parked fiber's chain ends before the thread state's own frame, which may have been freed. */
-static frame_t *end_of(const interp_fiber_t *fiber)
-{
-#if PY_FROM(15)
-    return fiber->root ? fiber->root->base_frame : NULL;
-#else
-    (void)fiber;
-    return NULL;
-#endif
-}
-
-#define FOR_EACH_FRAME(frame, fiber)                                          \
-    for (frame_t *frame = (fiber)->frame, *end = end_of(fiber); frame != end; \
-         frame = frame->previous)
-
-void interp_orphan(interp_fiber_t *fiber)
-{
-#if PY_FROM(15)
-    frame_t **link = &fiber->frame;
-    while (*link != end_of(fiber))
-        link = &(*link)->previous;
-    *link = fiber->root->base_frame = &interp_lasting_base;
-#else
-    (void)fiber;
-#endif
-}
-
 /* What frames own.
  *
  * A frame always owns its locals. In the middle of an instruction it may have given away any slot
  * of its value stack, so those count only in two cases: it has called another Python frame
  * directly, or it has called the very function that parked the fiber. */
-
-#if PY_FROM(14)
-static PyObject *object_in(_PyStackRef slot)
-{
-    return PyStackRef_IsNull(slot) || PyStackRef_IsTaggedInt(slot)
-               ? NULL
-               : PyStackRef_AsPyObjectBorrow(slot);
-}
-
-static PyObject *owned(_PyStackRef slot)
-{
-    return slot.bits & Py_TAG_BITS ? NULL : object_in(slot);
-}
-#else
-#define object_in(slot) ((PyObject *)(slot))
-#define owned(slot) ((PyObject *)(slot))
-#endif
 
 /* Whether the two slots under a call's arguments show `function` being called, with no wrapper. */
 static bool calls_directly(PyObject *first, PyObject *second, PyCFunction function)
@@ -140,6 +92,12 @@ static Py_ssize_t count_of(const interp_call_t *call)
     return (Py_ssize_t)(call->arguments % sizeof(PyObject *));
 }
 
+#if PY_FROM(13)
+#define instruction_of(frame) (frame)->instr_ptr
+#else
+#define instruction_of(frame) (frame)->prev_instr
+#endif
+
 /* If a frame is in the instruction that made `call`, the index of its first argument. Else 0. */
 static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
 {
@@ -149,7 +107,7 @@ static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
     if (!call->function || _PyFrame_IsIncomplete(frame))
         return 0;
     /* A wrapper that passes on the caller's slots would have added or dropped some. */
-    const uint8_t *instruction = (uint8_t *)(_PyCode_CODE(code) + _PyInterpreterFrame_LASTI(frame));
+    const uint8_t *instruction = (uint8_t *)instruction_of(frame);
     if (instruction[1] != nargs)
         return 0;
 #if PY_FROM(14)
@@ -176,19 +134,27 @@ static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
     return calls_directly(under[0], under[1], call->function) ? first : 0;
 }
 
-/* `callee` is null for the innermost frame. */
-static int traverse_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *callee,
-                          visitproc visit, void *arg)
+/* How many of a frame's slots are in use. `callee` is null for the innermost frame, and `first` is
+ * what find_arguments says of that. */
+static Py_ssize_t count_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *callee,
+                              Py_ssize_t first)
 {
-    /* Read before any slot is visited, since interp_discard frees what they hold. */
-    Py_ssize_t first = callee ? 0 : find_arguments(frame, &fiber->call);
 #if PY_FROM(14)
     bool settled = callee && !is_marker(callee) && frame->stackpointer;
     Py_ssize_t count = settled ? frame->stackpointer - frame->localsplus : 0;
 #else
     Py_ssize_t count = frame->stacktop; /* -1 unless it is settled */
+    (void)callee;
 #endif
-    count = first ? first + count_of(&fiber->call) : Py_MAX(count, code_of(frame)->co_nlocalsplus);
+    return first ? first + count_of(&fiber->call) : Py_MAX(count, code_of(frame)->co_nlocalsplus);
+}
+
+static int traverse_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *callee,
+                          visitproc visit, void *arg)
+{
+    /* Read before any slot is visited, since interp_discard frees what they hold. */
+    Py_ssize_t first = callee ? 0 : find_arguments(frame, &fiber->call);
+    Py_ssize_t count = count_slots(fiber, frame, callee, first);
 
     /* A wrapper may lend the slot under the arguments, and up to 3.12 the callable is there. */
     bool lent = !PY_FROM(13) && first && !object_in(frame->localsplus[first - 2]);
@@ -225,6 +191,29 @@ int interp_traverse(const interp_fiber_t *fiber, visitproc visit, void *arg)
         callee = frame;
     }
     return 0;
+}
+
+void interp_orphan(interp_fiber_t *fiber)
+{
+#ifdef Py_GIL_DISABLED
+    frame_t *callee = NULL;
+    FOR_EACH_FRAME (frame, fiber) {
+        Py_ssize_t first = callee ? 0 : find_arguments(frame, &fiber->call);
+        if (!callee && !first) /* so that nobody looks again at slots that are not kept */
+            fiber->call = INTERP_NO_CALL;
+        if (!is_marker(frame))
+            interp_detach_frame(frame, count_slots(fiber, frame, callee, first));
+        callee = frame;
+    }
+#endif
+#if PY_FROM(15)
+    frame_t **link = &fiber->frame;
+    while (*link != end_of(fiber))
+        link = &(*link)->previous;
+    *link = fiber->root->base_frame = &interp_lasting_base;
+#else
+    (void)fiber;
+#endif
 }
 
 bool interp_frames_are_shared(const interp_fiber_t *fiber)
@@ -274,88 +263,3 @@ void interp_discard(interp_fiber_t *fiber)
     Py_CLEAR(fiber->executor);
 #endif
 }
-
-/* Monitoring. */
-
-#if PY_FROM(12)
-const uintptr_t *interp_monitoring_version;
-uintptr_t interp_monitoring_version_seen;
-static PyObject *restart_events;
-static frame_t *stand_ins; /* a chain of frames that hold nothing but stale code */
-
-void interp_note_stale_code(const interp_fiber_t *fiber)
-{
-    FOR_EACH_FRAME (frame, fiber) {
-        if (is_marker(frame))
-            continue;
-        /* Code that is current is needed too: the update below starts a new version. */
-        frame_t *copy = PyMem_Malloc(sizeof *copy);
-        if (!copy)
-            return; /* the rest catch up at their next call or resumption */
-        *copy = *frame;
-        copy->previous = stand_ins;
-        stand_ins = copy;
-    }
-}
-
-/* The function that rewrites one code object is not exported. restart_events runs it on every frame
- * that it can see, without running Python code. Its other effect, that tools get once more an event
- * which they had disabled, is one that any tool may cause for the others. */
-void interp_update_stale_code(void)
-{
-    bool stale = false;
-    frame_t **end = &stand_ins;
-    for (; *end; end = &(*end)->previous)
-        stale |= code_of(*end)->_co_instrumentation_version != *interp_monitoring_version;
-
-    PyThreadState *ts = PyThreadState_Get();
-    frame_t *own = *end = *innermost_frame(ts);
-    if (stale) {
-        PyObject *type, *value, *traceback;
-        PyErr_Fetch(&type, &value, &traceback);
-        *innermost_frame(ts) = stand_ins;
-        Py_XDECREF(
-            PyCFunction_GET_FUNCTION(restart_events)(PyCFunction_GET_SELF(restart_events), NULL));
-        *innermost_frame(ts) = own;
-        PyErr_Restore(type, value, traceback);
-    }
-    for (frame_t *next; stand_ins != own; stand_ins = next) {
-        next = stand_ins->previous;
-        PyMem_Free(stand_ins);
-    }
-    stand_ins = NULL;
-    interp_monitoring_version_seen = *interp_monitoring_version;
-}
-
-int interp_watch_monitoring(void)
-{
-    PyInterpreterState *interp = PyInterpreterState_Get();
-#if PY_FROM(13)
-    interp_monitoring_version = &interp->ceval.instrumentation_version;
-#else
-    interp_monitoring_version = &interp->monitoring_version;
-#endif
-    interp_monitoring_version_seen = *interp_monitoring_version;
-    PyObject *monitoring = PySys_GetObject("monitoring");
-    restart_events = monitoring ? PyObject_GetAttrString(monitoring, "restart_events") : NULL;
-    if (restart_events && PyCFunction_Check(restart_events) &&
-        PyCFunction_GET_FLAGS(restart_events) == METH_NOARGS)
-        return 0;
-    PyErr_SetString(PyExc_ImportError, "quickthreads needs the real sys.monitoring.restart_events");
-    return -1;
-}
-#else
-void interp_note_stale_code(const interp_fiber_t *fiber)
-{
-    (void)fiber;
-}
-
-void interp_update_stale_code(void)
-{
-}
-
-int interp_watch_monitoring(void)
-{
-    return 0;
-}
-#endif

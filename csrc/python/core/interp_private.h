@@ -18,6 +18,10 @@
 #if PY_MINOR_VERSION == 14
 #include <internal/pycore_optimizer.h>
 #endif
+#ifdef Py_GIL_DISABLED
+#include <internal/pycore_critical_section.h>
+#include <internal/pycore_object.h>
+#endif
 #pragma GCC diagnostic pop
 
 typedef struct _PyInterpreterFrame frame_t;
@@ -44,6 +48,47 @@ static inline bool is_marker(const frame_t *frame)
 #endif
 }
 
+static inline PyCodeObject *code_of(frame_t *frame)
+{
+#if PY_FROM(13)
+    return _PyFrame_GetCode(frame);
+#else
+    return frame->f_code;
+#endif
+}
+
+/* A parked fiber's chain ends before the thread state's own frame, which may have been freed. */
+static inline frame_t *end_of(const interp_fiber_t *fiber)
+{
+#if PY_FROM(15)
+    return fiber->root ? fiber->root->base_frame : NULL;
+#else
+    (void)fiber;
+    return NULL;
+#endif
+}
+
+#define FOR_EACH_FRAME(frame, fiber)                                          \
+    for (frame_t *frame = (fiber)->frame, *end = end_of(fiber); frame != end; \
+         frame = frame->previous)
+
+#if PY_FROM(14)
+static inline PyObject *object_in(_PyStackRef slot)
+{
+    return PyStackRef_IsNull(slot) || PyStackRef_IsTaggedInt(slot)
+               ? NULL
+               : PyStackRef_AsPyObjectBorrow(slot);
+}
+
+static inline PyObject *owned(_PyStackRef slot)
+{
+    return slot.bits & Py_TAG_BITS ? NULL : object_in(slot);
+}
+#else
+#define object_in(slot) ((PyObject *)(slot))
+#define owned(slot) ((PyObject *)(slot))
+#endif
+
 #if PY_FROM(15)
 /* Stands in for the base frame of a thread state that may go before its fibers do. */
 extern frame_t interp_lasting_base;
@@ -51,5 +96,19 @@ extern frame_t interp_lasting_base;
 
 int interp_watch_monitoring(void);
 void interp_guard_frame_getters(void);
+int interp_init_watches(void);
+
+#ifdef Py_GIL_DISABLED
+/* Whether no other thread can be running. */
+bool interp_is_alone(void);
+
+extern PyMutex interp_update_mutex; /* held in interp_update_code */
+
+/* Makes a frame that will never run, with its first `slots`, depend on no thread state. */
+void interp_detach_frame(frame_t *frame, Py_ssize_t slots);
+
+/* Frame objects that own copies of a chain of frames, or None. */
+PyObject *interp_copy_frames(frame_t *frame);
+#endif
 
 #endif

@@ -37,7 +37,7 @@ void fiber_init(Fiber *fiber, Home *home, const fiber_kind_t *kind)
 {
     memset(&fiber->home, 0, sizeof *fiber - offsetof(Fiber, home));
     fiber->home = home;
-    home->users++;
+    interp_add(&home->users, 1);
     fiber->handle = (PyObject *)fiber;
     fiber->kind = kind;
     fiber->state = kind ? FIBER_NEW : FIBER_LIVE;
@@ -50,13 +50,21 @@ void fiber_start(Fiber *fiber)
     fiber->care |= CARE_FRESH;
 }
 
+void fiber_hold_with_care(Fiber *fiber)
+{
+    INTERP_STOP_OTHERS();
+    if (!interp_try_incref(fiber->handle))
+        fiber->handle = Py_NewRef(fiber);
+}
+
 static void free_memory(Fiber *fiber)
 {
     if (fiber->sp)
         qt_discard(fiber->sp);
     if (!fiber->storage) {
-        qt_stack_free(fiber->stack);
+        qt_stack_cache_put_(&fiber->home->stacks, fiber->stack);
     } else {
+        INTERP_SHARED_SECTION();
         stack_vacate(fiber->storage);
         if (fiber->stack)
             fiber->stack->owner = NULL;
@@ -124,9 +132,9 @@ bool home_fence_admits(const Home *home, const Fiber *target)
 {
     if (target == home->fence->closer)
         return true;
-    while (target && target != home->fence)
+    while (target && target != home->fence && target->home == home)
         target = target->parent;
-    return target;
+    return target == home->fence;
 }
 
 /* Closing. */
@@ -159,13 +167,13 @@ PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception)
 
 int fiber_close(Fiber *fiber)
 {
-    if (fiber_has_ended(fiber))
+    if (fiber_public_state(fiber) == PUBLIC_DEAD)
         return 0;
     if (!fiber->kind) {
         PyErr_Format(SwitchError, "cannot close %R: it is an OS thread's main fiber", fiber);
         return -1;
     }
-    if (fiber->state == FIBER_NEW && home_is_here(fiber->home)) {
+    if (home_is_here(fiber->home) && fiber->state == FIBER_NEW) {
         fiber_retire(fiber, FIBER_DEAD);
         fiber_let_go(fiber);
         return 0;
@@ -255,11 +263,12 @@ void home_reap(Home *home)
 
 /* Orphans. */
 
-/* Each link is a reference. */
+/* Each link is a reference. They change only with the other threads stopped. */
 static qt_link_t unwanted = QT_LIST_INIT(unwanted), shared = QT_LIST_INIT(shared);
 
 static void list_orphan(qt_link_t *list, Fiber *fiber)
 {
+    INTERP_STOP_OTHERS();
     if (qt_list_empty(&fiber->link))
         qt_list_push_back(list, &((Fiber *)Py_NewRef(fiber))->link);
 }
@@ -282,50 +291,79 @@ static bool discard(Fiber *fiber)
     return true;
 }
 
-/* One orphan may hold the next, to any length, so those only join the list meanwhile. */
-static void discard_unwanted(bool even_if_busy)
+/* `retry` takes in those that something pointed into. */
+static Fiber *pop_unwanted(bool retry)
 {
-    static bool busy;
-    if (busy && !even_if_busy)
-        return;
-    while ((busy = !qt_list_empty(&unwanted))) {
-        Fiber *fiber = QT_CONTAINER(unwanted.next, Fiber, link);
-        qt_list_remove(&fiber->link);
-        if (fiber->state == FIBER_ORPHANED && !discard(fiber))
-            list_orphan(&shared, fiber);
-        Py_DECREF(fiber);
-    }
-}
-
-void orphans_reap(bool retry)
-{
+    if (qt_list_empty(&unwanted) && (!retry || qt_list_empty(&shared)))
+        return NULL;
+    INTERP_STOP_OTHERS();
     while (retry && !qt_list_empty(&shared)) {
         qt_link_t *link = shared.next;
         qt_list_remove(link);
         qt_list_push_back(&unwanted, link);
     }
-    discard_unwanted(true);
+    qt_link_t *link = unwanted.next;
+    if (link == &unwanted)
+        return NULL;
+    qt_list_remove(link);
+    return QT_CONTAINER(link, Fiber, link);
+}
+
+/* One orphan may hold the next, to any length, so those only join the list meanwhile. */
+static _Thread_local bool discarding;
+
+void orphans_reap(bool retry)
+{
+    for (Fiber *fiber; (fiber = pop_unwanted(retry)); retry = false) {
+        discarding = true;
+        if (fiber->state == FIBER_ORPHANED && !discard(fiber))
+            list_orphan(&shared, fiber);
+        Py_DECREF(fiber);
+    }
+    discarding = false;
 }
 
 /* What may start it. */
 
-bool fiber_survives_drop(Fiber *fiber)
+typedef enum { DROP_FREES, DROP_POSTPONED, DROP_UNWINDS, DROP_DISCARDS } drop_t;
+
+/* The last two leave the object one reference, for the caller to take back. */
+static drop_t begin_drop(Fiber *fiber, PyObject *object)
 {
-    PyObject *handle = fiber->handle;
-    bool orphan = fiber->state == FIBER_ORPHANED && handle == (PyObject *)fiber;
-    if (likely(!orphan && fiber->state != FIBER_LIVE))
-        return false;
-    Py_SET_REFCNT(handle, 1);
+    FIBER_ACCESS(fiber);
+    bool is_fiber = object == (PyObject *)fiber;
+    if (fiber->state == FIBER_NEW && is_fiber) /* off the list before any code can look there */
+        fiber_retire(fiber, FIBER_DEAD);
+    bool orphan = fiber->state == FIBER_ORPHANED && is_fiber;
+    if (object != fiber->handle || (!orphan && fiber->state != FIBER_LIVE))
+        return DROP_FREES;
+    interp_resurrect(object);
+    PyObject_GC_Track(object);
     if (orphan) {
         list_orphan(&unwanted, fiber);
-        discard_unwanted(false);
-    } else if (is_safe_point(fiber->home)) {
-        unwind(fiber, true);
-    } else {
-        postpone(fiber, FIBER_DROPPED);
+        return DROP_DISCARDS;
     }
-    Py_SET_REFCNT(handle, Py_REFCNT(handle) - 1);
-    return Py_REFCNT(handle) > 0;
+    if (is_safe_point(fiber->home))
+        return DROP_UNWINDS;
+    postpone(fiber, FIBER_DROPPED);
+    interp_end_resurrection(object);
+    return DROP_POSTPONED;
+}
+
+/* It may find an owner on another OS thread, and lose that one too before this returns. */
+bool fiber_survives_drop(Fiber *fiber, PyObject *object)
+{
+    drop_t drop;
+    while ((drop = begin_drop(fiber, object)) > DROP_POSTPONED) {
+        if (drop == DROP_UNWINDS)
+            unwind(fiber, true);
+        else if (!discarding)
+            orphans_reap(false);
+        if (interp_end_resurrection(object))
+            return true;
+        PyObject_GC_UnTrack(object);
+    }
+    return drop == DROP_POSTPONED;
 }
 
 void fiber_doom(Fiber *fiber)
@@ -340,13 +378,19 @@ void fiber_doom(Fiber *fiber)
 
 /* The end of a home. */
 
-bool home_unwind_fibers(Home *home, bool first)
+static void doom_all(Home *home)
 {
+    INTERP_STOP_OTHERS_IF(home->fibers.next != home->fibers.prev); /* one is the main fiber */
     QT_LIST_FOREACH (link, &home->fibers) { /* the newest goes first, as a stack would unwind */
         Fiber *fiber = QT_CONTAINER(link, Fiber, link);
         if (fiber->kind && !fiber->kind->dismiss)
             fiber_doom(fiber);
     }
+}
+
+bool home_unwind_fibers(Home *home, bool first)
+{
+    doom_all(home);
     bool any = home->doomed && is_safe_point(home);
     if (any) /* even if one of them is parked in a pass, which nothing else would end */
         reap(home, first);
@@ -363,18 +407,26 @@ static fiber_state_t fate_of(Fiber *fiber, bool frames_are_ours)
     return frames_are_ours && !collector_is_on(fiber) ? FIBER_ORPHANED : FIBER_LOST;
 }
 
+/* Returns a hold, or null if its destructor will do the rest. */
+static Fiber *end_first(Home *home, bool frames_are_ours)
+{
+    INTERP_STOP_OTHERS();
+    if (qt_list_empty(&home->fibers))
+        return NULL;
+    Fiber *fiber = QT_CONTAINER(home->fibers.next, Fiber, link), *hold = fiber_try_hold(fiber);
+    fiber_retire(fiber, fate_of(fiber, frames_are_ours));
+    if (hold && fiber->state == FIBER_ORPHANED)
+        collector_show(fiber);
+    return hold;
+}
+
 void home_end_fibers(Home *home, bool frames_are_ours)
 {
     while (!qt_list_empty(&home->fibers)) {
-        Fiber *fiber = QT_CONTAINER(home->fibers.next, Fiber, link);
-        Fiber *hold = fiber_try_hold(fiber);
-        fiber_retire(fiber, fate_of(fiber, frames_are_ours));
-        if (!hold) /* its destructor will do the rest */
-            continue;
-        if (fiber->state == FIBER_ORPHANED)
-            collector_show(fiber);
-        fiber_let_go(fiber);
-        fiber_release(hold);
+        Fiber *fiber = end_first(home, frames_are_ours);
+        if (fiber)
+            fiber_let_go(fiber);
+        fiber_release(fiber);
     }
     for (Fiber *fiber; (fiber = pop_doomed(home));)
         fiber_release(fiber);

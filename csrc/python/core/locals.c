@@ -7,6 +7,7 @@ enum { SMALL_BLOCK = 1024, MOST_KEYS = 32 };
 
 struct locals {
     unsigned long long loads; /* how many libraries the process had loaded at the last look */
+    uint64_t stamp;           /* see has_just_looked */
     size_t count, capacity;   /* of home->words */
     size_t key_count;
     bool keys_are_words;
@@ -18,7 +19,7 @@ struct locals {
 extern const char *gnu_get_libc_version(void) __attribute__((weak));
 
 static const uintptr_t no_words[] = {0};
-static bool keys_are_used; /* by an extension, through CPython */
+static _Atomic bool keys_are_used; /* by an extension, through CPython */
 
 /* Libraries. */
 
@@ -163,8 +164,8 @@ static int survey_library(struct dl_phdr_info *library, size_t Py_UNUSED(size), 
         survey->lowest = Py_MIN(survey->lowest, (uintptr_t)data);
     if (!is_foreign(library, home))
         return 0;
-    if (survey->look_for_keys && !keys_are_used)
-        keys_are_used = imports(library, "PyThread_tss_set");
+    if (survey->look_for_keys && !keys_are_used && imports(library, "PyThread_tss_set"))
+        keys_are_used = true;
     if (!block || block->p_memsz < sizeof(uintptr_t))
         return 0;
     if (block->p_memsz > SMALL_BLOCK)
@@ -182,10 +183,30 @@ static int count_loads(struct dl_phdr_info *library, size_t Py_UNUSED(size), voi
     return 1;
 }
 
+/* The loader's lock is one for the process, so OS threads that start fibers side by side take it
+ * only after an import or a tick of the coarse clock. */
+static bool has_just_looked(Home *home)
+{
+    struct locals *self = home->locals;
+    if (INTERP_HAS_GIL || homes.next == homes.prev || !self ||
+        home->generation != locals_generation() || interp_is_finalizing())
+        return false;
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+    PyObject *modules = PyImport_GetModuleDict();
+    uint64_t stamp = ((uint64_t)now.tv_sec << 30 | (uint64_t)now.tv_nsec) +
+                     (uint64_t)(PyDict_Check(modules) ? PyDict_GET_SIZE(modules) : 0);
+    bool is_same = stamp == self->stamp;
+    self->stamp = stamp;
+    return is_same;
+}
+
 void locals_refresh(Home *home)
 {
-    static unsigned long long loads_seen_for_keys;
+    static _Atomic unsigned long long loads_seen_for_keys;
     unsigned long long loads;
+    if (has_just_looked(home))
+        return;
     dl_iterate_phdr(count_loads, &loads);
     home->generation = locals_generation();
     if (likely(home->locals && home->locals->loads == loads))

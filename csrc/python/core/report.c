@@ -80,27 +80,60 @@ static void put_traceback(qt_report_t *report, void *owner)
 
 const qt_reporter_t fiber_reporter = {put_name, put_traceback};
 
-/* For qt.dump: the OS thread, the stack's size, its live bytes if parked, its high-water mark, and
- * whether it is damaged. Unlike Fiber.stack, this allocates no stack for a new fiber. */
+/* For qt.dump: the OS thread, the state, the stack's size, its live bytes if parked, its high-water
+ * mark, whether it is damaged, and the innermost frame. Unlike Fiber.stack, this allocates no stack
+ * for a new fiber. */
 static PyObject *describe(PyObject *Py_UNUSED(module), PyObject *object)
 {
     if (!Py_IS_TYPE(object, &Fiber_Type))
         return PyErr_Format(PyExc_TypeError, "expected a Fiber, not %.100s",
                             Py_TYPE(object)->tp_name);
     Fiber *fiber = (Fiber *)object;
-    bool parked = fiber_is_parked(fiber);
+    FIBER_ACCESS(fiber);
+    Home *home = fiber->home;
+    bool parked = fiber_is_parked(fiber), damaged = parked && !fiber_is_readable(fiber);
     size_t size = 0, live = 0, deepest = 0;
     if (!fiber_has_ended(fiber) && (fiber->stack || fiber->storage)) {
         size = fiber->stack ? fiber->stack->size : fiber->storage->size;
         live = parked ? (size_t)(stack_span(fiber).base + size - (char *)fiber->sp) : 0;
         deepest = stack_high_water_of(fiber);
     }
-    return Py_BuildValue("knnnO", fiber->home->ident, (Py_ssize_t)size, (Py_ssize_t)live,
-                         (Py_ssize_t)deepest,
-                         parked && !fiber_is_readable(fiber) ? Py_True : Py_False);
+    unsigned long ident = home->ident;
+    int state = fiber_public_state(fiber);
+    PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
+    while (ts && ts->id != home->id)
+        ts = PyThreadState_Next(ts);
+    PyObject *frame = state == PUBLIC_RUNNING && ts
+                          ? interp_frame_object(ts, NULL, !home_is_here(home))
+                          : fiber_get_frame(fiber, NULL);
+    return Py_BuildValue("kinnnON", ident, state, (Py_ssize_t)size, (Py_ssize_t)live,
+                         (Py_ssize_t)deepest, damaged ? Py_True : Py_False, frame);
+}
+
+/* As sys._current_frames, but for the calling thread, and safe to read while the others run. A
+ * thread that has no frames has None. */
+static PyObject *other_frames(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    PyObject *frames = PyDict_New();
+    bool paused = interp_pause_collector();
+    INTERP_STOP_OTHERS();
+    PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
+    for (; frames && ts; ts = PyThreadState_Next(ts)) {
+        if (ts == PyThreadState_Get())
+            continue;
+        PyObject *ident = PyLong_FromUnsignedLong(ts->thread_id);
+        PyObject *frame = ident ? interp_frame_object(ts, NULL, true) : NULL;
+        if (!frame || PyDict_SetItem(frames, ident, frame) < 0)
+            Py_CLEAR(frames);
+        Py_XDECREF(frame);
+        Py_XDECREF(ident);
+    }
+    interp_resume_collector(paused);
+    return frames;
 }
 
 PyMethodDef report_functions[] = {
     {"_describe", describe, METH_O, NULL},
+    {"_other_frames", other_frames, METH_NOARGS, NULL},
     {0},
 };

@@ -67,6 +67,7 @@ static int unseal_if_intact(Fiber *fiber, void *Py_UNUSED(arg))
 
 static PyObject *count_checkers(bool one_more)
 {
+    INTERP_STOP_OTHERS();
     bool before = seal_checking();
     checkers = one_more ? checkers + 1 : checkers - (checkers > 0);
     if (seal_checking() != before) {

@@ -33,9 +33,8 @@ int stack_size_from(PyObject *object, size_t least, size_t *size)
     return 0;
 }
 
-static qt_stack_t *try_allocate(size_t size)
+static qt_stack_t *with_reporter(qt_stack_t *memory)
 {
-    qt_stack_t *memory = qt_stack_alloc_annexed(size, STACK_ANNEX);
     if (memory)
         ((qt_slot_t *)memory)->reporter = &fiber_reporter;
     return memory;
@@ -43,7 +42,7 @@ static qt_stack_t *try_allocate(size_t size)
 
 qt_stack_t *stack_allocate(size_t size)
 {
-    qt_stack_t *memory = try_allocate(size);
+    qt_stack_t *memory = with_reporter(qt_stack_alloc_annexed(size, STACK_ANNEX));
     if (memory)
         return memory;
     size = size ? size : qt_stack_default_size();
@@ -63,7 +62,8 @@ static size_t size_for(const Fiber *fiber)
 /* A failure may show a limit that is new, and to which the default then adapts. */
 qt_stack_t *stack_for_fiber(const Fiber *fiber)
 {
-    qt_stack_t *memory = try_allocate(size_for(fiber));
+    qt_stack_t *memory =
+        with_reporter(qt_stack_cache_take_(&fiber->home->stacks, size_for(fiber), STACK_ANNEX));
     return memory ? memory : stack_allocate(size_for(fiber));
 }
 
@@ -82,7 +82,7 @@ int stack_warn(void)
 }
 
 /* Stacks with a thread on them, in a tree by address. Two buffers can be views of the same bytes,
- * so it is the ranges that must not meet. */
+ * so it is the ranges that must not meet. The shared section guards the tree, and every Stack. */
 
 static void *claimed;
 
@@ -129,13 +129,32 @@ static bool is_taken(const Stack *stack)
     return stack->tenant || stack->lodger || stack->lost;
 }
 
+/* For the rest of a block, lets the caller look at whichever tenant the stack then has. */
+#define TENANT_ACCESS(stack) INTERP_STOP_OTHERS_IF((stack)->tenant != NULL)
+
+Fiber *stack_take_tenant(Stack *stack)
+{
+    Fiber *tenant = stack->tenant;
+    if (tenant && home_is_here(tenant->home) && interp_try_incref(tenant->handle))
+        return tenant;
+    Py_INCREF(stack); /* a stop may give up the section first */
+    {
+        TENANT_ACCESS(stack);
+        tenant = stack->tenant ? fiber_try_hold(stack->tenant) : NULL;
+    }
+    Py_DECREF(stack);
+    return tenant;
+}
+
 static int refuse_in_use(const char *action, Stack *stack)
 {
-    if (stack->tenant && Py_REFCNT(stack->tenant))
-        PyErr_Format(SwitchError, "cannot %s: it is already in use by %R", action, stack->tenant);
+    const char *user = stack->lodger ? "a C thread" : "a fiber that has been dropped";
+    Fiber *tenant = stack_take_tenant(stack);
+    if (tenant)
+        PyErr_Format(SwitchError, "cannot %s: it is already in use by %R", action, tenant);
     else
-        PyErr_Format(SwitchError, "cannot %s: it is already in use by %s", action,
-                     stack->lodger ? "a C thread" : "a fiber that has been dropped");
+        PyErr_Format(SwitchError, "cannot %s: it is already in use by %s", action, user);
+    fiber_release(tenant);
     return -1;
 }
 
@@ -255,6 +274,7 @@ Stack *stack_for_thread(PyObject *storage, PyObject *size_object)
     } else if ((stack = stack_blank()) && wrap_buffer(stack, storage, size) < 0) {
         Py_CLEAR(stack);
     }
+    INTERP_SHARED_SECTION();
     if (stack && stack_check_free(stack) < 0)
         Py_CLEAR(stack);
     return stack;
@@ -308,16 +328,15 @@ static bool check_unviewed(Stack *self)
 
 static PyObject *close_stack(Stack *self, bool force)
 {
+    INTERP_SHARED_SECTION();
     if (!check_unviewed(self))
         return NULL;
-    Fiber *tenant = self->tenant;
-    if (tenant && (tenant->state == FIBER_NEW || (force && fiber_is_parked(tenant))) &&
-        fiber_try_hold(tenant)) {
-        int status = fiber_close(tenant);
-        fiber_release(tenant);
-        if (status < 0)
-            return NULL;
-    }
+    Fiber *tenant = stack_take_tenant(self);
+    public_state_t state = tenant ? fiber_public_state(tenant) : PUBLIC_DEAD;
+    int status = state == PUBLIC_NEW || (force && state == PUBLIC_PARKED) ? fiber_close(tenant) : 0;
+    fiber_release(tenant);
+    if (status < 0)
+        return NULL;
     evict(self, force ? EVICT_UNLESS_RUNNING : EVICT_IF_NEW);
     if (is_taken(self)) {
         refuse_in_use("close the stack", self);
@@ -347,6 +366,7 @@ static bool check_open(Stack *self)
 
 static PyObject *stack_enter(Stack *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     return check_open(self) ? Py_NewRef(self) : NULL;
 }
 
@@ -357,28 +377,39 @@ static PyObject *stack_exit(Stack *self, PyObject *Py_UNUSED(args))
 
 static PyObject *stack_high_water(Stack *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     return check_open(self) ? PyLong_FromSize_t(high_water(self)) : NULL;
 }
 
-static PyObject *stack_reset_high_water(Stack *self, PyObject *Py_UNUSED(unused))
+/* Returns the stack whose thread is in the way, if any. */
+static Stack *try_to_clear(Stack *self)
 {
-    evict(self, EVICT_IF_ENDED);
-    if (!check_open(self))
+    TENANT_ACCESS(self);
+    if (!self->base)
         return NULL;
     /* Another object may have put a thread on the same buffer. */
     Stack *user = is_taken(self) ? self : stack_at(self->base, self->size);
     if (user && (user != self || !self->tenant || fiber_is_running(self->tenant) ||
-                 fiber_has_ended(self->tenant))) {
-        refuse_in_use("clear the stack", user);
-        return NULL;
-    }
+                 fiber_has_ended(self->tenant)))
+        return user;
     clear_unused(self);
-    Py_RETURN_NONE;
+    return NULL;
+}
+
+static PyObject *stack_reset_high_water(Stack *self, PyObject *Py_UNUSED(unused))
+{
+    INTERP_SHARED_SECTION();
+    evict(self, EVICT_IF_ENDED);
+    Stack *user = try_to_clear(self);
+    if (user)
+        refuse_in_use("clear the stack", user);
+    return user || !check_open(self) ? NULL : Py_NewRef(Py_None);
 }
 
 /* Read-only, so that nothing in Python can damage a stack. */
 static int stack_get_buffer(Stack *self, Py_buffer *view, int flags)
 {
+    INTERP_SHARED_SECTION();
     view->obj = NULL;
     if (!check_open(self) ||
         PyBuffer_FillInfo(view, (PyObject *)self, self->base, (Py_ssize_t)self->size, 1, flags) < 0)
@@ -389,6 +420,7 @@ static int stack_get_buffer(Stack *self, Py_buffer *view, int flags)
 
 static void stack_release_buffer(Stack *self, Py_buffer *Py_UNUSED(view))
 {
+    INTERP_SHARED_SECTION();
     self->exports--;
 }
 
@@ -397,6 +429,7 @@ static PyBufferProcs stack_buffer = {(getbufferproc)stack_get_buffer,
 
 static PyObject *stack_get_base(Stack *self, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     return check_open(self) ? PyLong_FromVoidPtr(self->base) : NULL;
 }
 
@@ -407,11 +440,13 @@ static PyObject *stack_get_size(Stack *self, void *Py_UNUSED(closure))
 
 static PyObject *stack_get_closed(Stack *self, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     return PyBool_FromLong(!self->base);
 }
 
 static PyObject *stack_repr(Stack *self)
 {
+    INTERP_SHARED_SECTION();
     if (!self->base)
         return PyUnicode_FromFormat("<Stack of %zu KiB, closed>", self->size >> 10);
     return PyUnicode_FromFormat("<Stack of %zu KiB at %p>", self->size >> 10, self->base);

@@ -56,11 +56,15 @@ Stack *stack_of_fiber(Fiber *fiber);
 /* The storage for QT_SP's arguments. `size` may be null. */
 Stack *stack_for_thread(PyObject *storage, PyObject *size);
 
-/* Raises unless a new thread may be put on `stack`. Then stack_claim lets stack_at find it, and
+/* These three need the shared section. The first raises unless a new thread may be put on
+ * `stack`. Then stack_claim lets stack_at find it, and
  * stack_vacate undoes that. */
 int stack_check_free(Stack *stack);
 int stack_claim(Stack *stack);
 void stack_vacate(Stack *stack);
+
+/* A hold on its tenant, or null. This and the next need the shared section too. */
+Fiber *stack_take_tenant(Stack *stack);
 
 /* The claimed stack that overlaps a range, or null. Borrowed. */
 Stack *stack_at(const void *start, size_t size);

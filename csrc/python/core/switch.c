@@ -28,8 +28,29 @@ static __attribute__((noinline)) void save_unusual(Home *home, Fiber *self)
     self->care |= CARE_UNUSUAL;
 }
 
+static int note_code(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    if (fiber_is_readable(fiber))
+        interp_note_code(&fiber->interp);
+    return 0;
+}
+
+/* `landed` is null, or a fiber that was parked until now. */
+static void list_parked_code(void *landed)
+{
+    if (landed)
+        interp_note_code(&((Fiber *)landed)->interp);
+    each_fiber(note_code, NULL);
+}
+
+/* From here until the next fiber has landed, nothing may block: another thread could stop this one
+ * there, and find the switch half done. */
 static inline void leave(Home *home, Fiber *self)
 {
+    if (unlikely(interp_monitoring_changed()))
+        interp_update_code(list_parked_code, NULL);
+    if (unlikely(interp_is_frozen(home->anchor)))
+        interp_thaw(home->anchor);
     home->care |= CARE_LANDING;
     if (unlikely(interp_is_unusual(home->ts) || home->cxx->caught || home->cxx->uncaught))
         save_unusual(home, self);
@@ -89,13 +110,6 @@ PyObject *fiber_switch(Fiber *target, PyObject *value)
 
 /* Landing. */
 
-static int note_stale_code(Fiber *fiber, void *Py_UNUSED(arg))
-{
-    if (fiber_is_readable(fiber))
-        interp_note_stale_code(&fiber->interp);
-    return 0;
-}
-
 /* For a fiber whose stack has just come to rest, or been given up. Runs no Python code. */
 static inline void settle(Fiber *fiber)
 {
@@ -126,12 +140,11 @@ static __attribute__((noinline)) void restore_unusual(Home *home, Fiber *self)
     }
 }
 
-static __attribute__((noinline)) void see_off_visitor(Home *home, Fiber *self)
+static __attribute__((noinline)) void see_off_visitor(Home *home)
 {
     interp_save_unusual(home->ts, &home->visitor->interp);
     interp_end(home->ts, &home->visitor->interp);
     *home->cxx = (cxx_exceptions_t){0};
-    fiber_hold(self); /* for home->current, since nobody passed one on */
 }
 
 /* Python code runs only once the switch is complete. */
@@ -139,21 +152,23 @@ PyObject *fiber_land_with_care(Fiber *self, void *sent)
 {
     Home *home = self->home;
     if (unlikely(home->visitor))
-        see_off_visitor(home, self);
+        see_off_visitor(home);
     if (unlikely((self->care | home->care) & (CARE_UNUSUAL | CARE_TRACING)))
         restore_unusual(home, self);
     Fiber *previous = fiber_land(home, self);
     home->care &= ~CARE_LANDING;
     self->care &= ~(CARE_SEALED | CARE_UNUSUAL);
-    if (likely(!home->visitor))
+    if (likely(!home->visitor)) {
         settle(previous);
+    } else {
+        fiber_hold(self); /* for home->current, since nobody passed one on */
+        if (interp_monitoring_changed())
+            interp_update_code(list_parked_code, self);
+    }
     if (unlikely(self->care & CARE_WATCHED))
         fiber_unwatch(self);
-    if (unlikely(interp_monitoring_changed())) {
-        interp_note_stale_code(&self->interp);
-        each_fiber(note_stale_code, NULL);
-        interp_update_stale_code();
-    }
+    if (!INTERP_HAS_GIL && unlikely(interp_is_unusual(home->ts)))
+        interp_resume_sections(home->ts);
 
     PyObject *value = home->care & CARE_BARRED ? fiber_hooks.arrive(home, previous, sent) : sent;
     if (unlikely(home->care & CARE_TRACED))
@@ -185,15 +200,22 @@ int home_may_switch(Home *home)
 
 static int refuse(Fiber *target)
 {
-    if (target->state == FIBER_BROKEN)
+    fiber_state_t state;
+    unsigned long ident;
+    {
+        FIBER_ACCESS(target);
+        state = target->state;
+        ident = target->home->id ? target->home->ident : 0;
+    }
+    if (state == FIBER_BROKEN)
         return seal_raise(target);
     PyErr_Clear();
-    if (fiber_has_ended(target)) {
+    if (state >= FIBER_DEAD || !ident) {
         PyErr_Format(SwitchError, "cannot switch to %R: it is dead%s", target,
-                     target->home->id ? "" : ", and its thread has exited");
+                     ident ? "" : ", and its thread has exited");
         return -1;
     }
-    PyObject *thread = call_glue("thread_name", "(k)", target->home->ident);
+    PyObject *thread = call_glue("thread_name", "(k)", ident);
     if (thread)
         PyErr_Format(SwitchError, "cannot switch to %R: it belongs to thread %R", target, thread);
     Py_XDECREF(thread);

@@ -17,7 +17,8 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
     uintptr_t care = target->state | target->care | home->care | home->current->care;
     return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
-           likely(!interp_monitoring_changed()) && likely(!locals_may_be_owned(home));
+           likely(!interp_monitoring_changed()) && likely(!interp_is_frozen(home->anchor)) &&
+           likely(!locals_may_be_owned(home));
 }
 
 FAST_PATH bool fiber_is_plain_switch(const Fiber *target)
@@ -63,8 +64,8 @@ FAST_PATH PyObject *fiber_resume_plainly(interp_call_t call, Fiber *target, PyOb
     return value;
 }
 
-/* Raises unless a switch to `target` is allowed. After that, resuming it cannot be refused until
- * Python code runs. This itself may run some, for a new fiber. */
+/* Raises unless a switch to `target`, which may be any fiber, is allowed. After that, resuming it
+ * cannot be refused until Python code runs. This itself may run some, for a new fiber. */
 int fiber_ready(Fiber *target);
 
 /* Like fiber_resume_plainly, for any target that is ready. It may be new, or the running fiber. */

@@ -5,7 +5,7 @@
 
 _Static_assert(sizeof(Greenlet) == sizeof(PyObject) + 3 * sizeof(void *), "greenlet's layout");
 
-size_t main_greenlet_count;
+_Atomic size_t main_greenlet_count;
 
 /* Creation. */
 
@@ -45,13 +45,16 @@ PyObject *greenlet_of(Fiber *fiber)
 {
     if (likely(fiber->face && interp_try_incref(fiber->face)))
         return fiber->face;
-    int collecting = PyGC_Disable(); /* a finalizer could ask for the same face */
+    INTERP_STOP_OTHERS_IF(fiber->face != NULL);
+    if (fiber->face && interp_try_incref(fiber->face))
+        return fiber->face;
+    bool paused = interp_pause_collector(); /* a finalizer could ask for the same face */
     Greenlet *self = allocate(&Greenlet_Type);
-    if (collecting)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     if (!self)
         return NULL;
-    main_greenlet_count += !fiber->kind;
+    if (!fiber->kind)
+        main_greenlet_count++;
     attach(self, (Fiber *)Py_NewRef(fiber));
     if (!fiber_has_ended(fiber))
         fiber->attached = Py_NewRef(self);
@@ -85,13 +88,25 @@ static PyObject *greenlet_tp_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
     return attach(self, fiber);
 }
 
+/* Leaves in *run the reference that it replaces. */
+static bool swap_run(Fiber *fiber, PyObject **run)
+{
+    FIBER_ACCESS(fiber);
+    if (fiber->state != FIBER_NEW || fiber->kind != &greenlet_kind)
+        return false;
+    PyObject *old = fiber->function;
+    fiber->function = Py_XNewRef(*run);
+    *run = old;
+    return true;
+}
+
 static int set_run(Greenlet *self, PyObject *run, void *Py_UNUSED(closure))
 {
-    if (self->fiber->state != FIBER_NEW || self->fiber->kind != &greenlet_kind) {
+    if (!swap_run(self->fiber, &run)) {
         PyErr_SetString(PyExc_AttributeError, "run cannot be set after the start of the greenlet");
         return -1;
     }
-    Py_XSETREF(self->fiber->function, Py_XNewRef(run));
+    Py_XDECREF(run);
     return 0;
 }
 
@@ -135,10 +150,11 @@ static PyObject *greenlet_vectorcall(PyObject *Py_UNUSED(type), PyObject *const 
 /* Collection. */
 
 /* Up to CPython 3.14, greenlet has the collector take an unfinished greenlet to be reachable. From
- * 3.15 a cycle through its attributes is collected, and here the fiber is doomed. */
+ * 3.15, and with no GIL, a cycle through its attributes is collected, and here the fiber is doomed.
+ */
 static int greenlet_is_gc(Greenlet *self)
 {
-    return PY_FROM(15) || !self->fiber || self->fiber->kind != &greenlet_kind ||
+    return PY_FROM(15) || !INTERP_HAS_GIL || !self->fiber || self->fiber->kind != &greenlet_kind ||
            !greenlet_is_active(self) || Py_REFCNT(self) == 0;
 }
 
@@ -155,25 +171,33 @@ static int greenlet_clear(Greenlet *self)
     return 0;
 }
 
-/* Unwinding cannot be left to tp_finalize, which runs once and which __del__ replaces. */
-static void greenlet_dealloc(Greenlet *self)
+static void detach(Greenlet *self, bool is_private)
 {
     Fiber *fiber = self->fiber;
-    /* A subclass's destructor will drop the type that it saw, which the greenlet may yet change. */
-    bool unwinds =
-        fiber->handle == (PyObject *)self && fiber->state == FIBER_LIVE && !interp_is_finalizing();
-    bool holds_type = unwinds && Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE;
-    if (holds_type)
-        Py_INCREF(Py_TYPE(self));
-    if (unwinds && fiber_survives_drop(fiber))
-        return;
-    PyTypeObject *type = Py_TYPE(self);
-    PyObject_GC_UnTrack(self);
-    main_greenlet_count -= !fiber->kind;
+    INTERP_STOP_OTHERS_IF(!is_private && !home_is_here(fiber->home));
+    if (!fiber->kind)
+        main_greenlet_count--;
     if (fiber->face == self)
         fiber->face = NULL;
     if (fiber->handle == (PyObject *)self)
         fiber->handle = (PyObject *)fiber;
+}
+
+/* Unwinding cannot be left to tp_finalize, which runs once and which __del__ replaces. */
+static void greenlet_dealloc(Greenlet *self)
+{
+    Fiber *fiber = self->fiber;
+    PyObject_GC_UnTrack(self);
+    bool is_private = Py_REFCNT(fiber) == 1 && fiber->state == FIBER_DEAD;
+    bool may_unwind = !is_private && !interp_is_finalizing();
+    /* A subclass's destructor will drop the type that it saw, which the greenlet may yet change. */
+    bool holds_type = may_unwind && Py_TYPE(self)->tp_flags & Py_TPFLAGS_HEAPTYPE;
+    if (holds_type)
+        Py_INCREF(Py_TYPE(self));
+    if (may_unwind && fiber_survives_drop(fiber, (PyObject *)self))
+        return;
+    PyTypeObject *type = Py_TYPE(self);
+    detach(self, is_private);
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
     Py_CLEAR(self->dict);
@@ -203,6 +227,7 @@ static PyObject *refuse_state(PyObject *self, PyObject *Py_UNUSED(unused))
 static PyObject *greenlet_repr(Greenlet *self)
 {
     const Fiber *fiber = self->fiber;
+    FIBER_ACCESS(fiber);
     const Home *home = fiber->home;
     const char *state = "suspended active started";
     if (fiber->state == FIBER_NEW)
@@ -223,24 +248,46 @@ static int greenlet_bool(Greenlet *self)
 
 /* Attributes. */
 
+static PyObject *take_run(Fiber *fiber)
+{
+    FIBER_ACCESS(fiber);
+    return fiber->state == FIBER_NEW ? Py_XNewRef(fiber->function) : NULL;
+}
+
 static PyObject *get_run(Greenlet *self, void *Py_UNUSED(closure))
 {
-    if (self->fiber->state == FIBER_NEW && self->fiber->function)
-        return Py_NewRef(self->fiber->function);
-    return PyErr_Format(PyExc_AttributeError, "run");
+    PyObject *run = take_run(self->fiber);
+    return run ? run : PyErr_Format(PyExc_AttributeError, "run");
 }
 
 /* While it is being unwound, a greenlet's parent is the one that waits for that. */
 PyObject *greenlet_get_parent(Greenlet *self, void *Py_UNUSED(closure))
 {
-    Fiber *parent = self->fiber->closer ? self->fiber->closer : self->fiber->parent;
+    Fiber *fiber = self->fiber;
+    INTERP_STOP_OTHERS_IF(!home_is_here(fiber->home) ||
+                          (fiber->parent && fiber->parent->home != fiber->home));
+    Fiber *parent = fiber->closer ? fiber->closer : fiber->parent;
     return parent ? greenlet_of(parent) : Py_NewRef(Py_None);
+}
+
+/* Returns why it cannot be done, or else leaves in *parent the hold that it has replaced. */
+static const char *swap_parent(Fiber *fiber, Fiber **parent)
+{
+    INTERP_STOP_OTHERS_IF(!home_is_here(fiber->home) || !fiber_line_is_here(*parent));
+    for (Fiber *ancestor = *parent; ancestor; ancestor = ancestor->parent)
+        if (ancestor == fiber)
+            return "cyclic parent chain";
+    if (!greenlet_can_move(fiber) && greenlet_home(*parent) != fiber->home)
+        return "parent cannot be on a different thread";
+    Fiber *hold = fiber_hold(*parent);
+    *parent = fiber->parent;
+    fiber->parent = hold;
+    return NULL;
 }
 
 int greenlet_set_parent(Greenlet *self, PyObject *object, void *Py_UNUSED(closure))
 {
-    Fiber *fiber = self->fiber;
-    if (!object || !fiber->kind) {
+    if (!object || !self->fiber->kind) {
         PyErr_SetString(PyExc_AttributeError, object ? "cannot set the parent of a main greenlet"
                                                      : "can't delete attribute");
         return -1;
@@ -251,23 +298,18 @@ int greenlet_set_parent(Greenlet *self, PyObject *object, void *Py_UNUSED(closur
         return -1;
     }
     Fiber *parent = ((Greenlet *)object)->fiber;
-    for (Fiber *ancestor = parent; ancestor; ancestor = ancestor->parent) {
-        if (ancestor == fiber) {
-            PyErr_SetString(PyExc_ValueError, "cyclic parent chain");
-            return -1;
-        }
-    }
-    if (!greenlet_can_move(fiber) && greenlet_home(parent) != fiber->home) {
-        PyErr_SetString(PyExc_ValueError, "parent cannot be on a different thread");
+    const char *problem = swap_parent(self->fiber, &parent);
+    if (problem) {
+        PyErr_SetString(PyExc_ValueError, problem);
         return -1;
     }
-    fiber_replace(&fiber->parent, fiber_hold(parent));
+    fiber_release(parent);
     return 0;
 }
 
 static PyObject *get_dead(Greenlet *self, void *Py_UNUSED(closure))
 {
-    return PyBool_FromLong(fiber_has_ended(self->fiber));
+    return PyBool_FromLong(fiber_public_state(self->fiber) == PUBLIC_DEAD);
 }
 
 static PyObject *get_frame(Greenlet *self, void *Py_UNUSED(closure))
@@ -275,29 +317,32 @@ static PyObject *get_frame(Greenlet *self, void *Py_UNUSED(closure))
     return fiber_get_frame(self->fiber, NULL);
 }
 
-static int check_context_access(Greenlet *self, const char *verb)
+static PyObject *exchange_context(Greenlet *self, PyObject *replacement)
 {
-    if (!fiber_is_running(self->fiber) || home_is_here(self->fiber->home))
-        return 0;
-    PyErr_Format(PyExc_ValueError,
-                 "cannot %s context of a greenlet that is running in a different thread", verb);
-    return -1;
+    PyObject *old = fiber_exchange_context(self->fiber, replacement);
+    return old ? old
+               : PyErr_Format(
+                     PyExc_ValueError,
+                     "cannot %s context of a greenlet that is running in a different thread",
+                     replacement ? "set" : "get");
 }
 
 static PyObject *get_context(Greenlet *self, void *Py_UNUSED(closure))
 {
-    return check_context_access(self, "get") < 0 ? NULL : fiber_get_context(self->fiber, NULL);
+    return exchange_context(self, NULL);
 }
 
 static int set_context(Greenlet *self, PyObject *context, void *Py_UNUSED(closure))
 {
+    PyObject *old = NULL;
     if (!context)
         PyErr_SetString(PyExc_AttributeError, "can't delete context attribute");
     else if (context != Py_None && !PyContext_CheckExact(context))
         PyErr_SetString(PyExc_TypeError, "greenlet context must be a contextvars.Context or None");
-    else if (check_context_access(self, "set") == 0)
-        return fiber_set_context(self->fiber, context, NULL);
-    return -1;
+    else
+        old = exchange_context(self, context);
+    Py_XDECREF(old);
+    return old ? 0 : -1;
 }
 
 static PyMethodDef methods[] = {

@@ -23,9 +23,9 @@ typedef struct {
 /* greenlet.c */
 
 extern PyTypeObject Greenlet_Type;
-extern size_t main_greenlet_count;
+extern _Atomic size_t main_greenlet_count;
 
-/* The face of a fiber, made if need be. A new reference. */
+/* The face of a fiber to which the caller has access, made if need be. A new reference. */
 PyObject *greenlet_of(Fiber *fiber);
 PyObject *greenlet_current(void);
 
@@ -37,6 +37,7 @@ int greenlet_set_parent(Greenlet *self, PyObject *parent, void *unused);
 
 static inline bool greenlet_is_active(const Greenlet *self)
 {
+    FIBER_ACCESS(self->fiber);
     return self->fiber->state < FIBER_NEW;
 }
 
@@ -44,7 +45,8 @@ static inline bool greenlet_is_active(const Greenlet *self)
 
 extern const fiber_kind_t greenlet_kind;
 extern PyObject *GreenletError, *GreenletExit;
-extern PyObject *greenlet_no_args; /* the empty tuple */
+extern PyObject *greenlet_no_args;  /* the empty tuple */
+extern PyObject *greenlet_run_name; /* "run" */
 
 /* Whether a fiber is a greenlet that is not yet tied to a thread. */
 static inline bool greenlet_can_move(const Fiber *fiber)
@@ -52,7 +54,7 @@ static inline bool greenlet_can_move(const Fiber *fiber)
     return fiber->state == FIBER_NEW && fiber->kind == &greenlet_kind && !fiber->sp;
 }
 
-/* The home that a fiber runs in, or would if it were started now. */
+/* The home that a fiber runs in, or would if it were started now. It looks at its ancestors. */
 Home *greenlet_home(const Fiber *fiber);
 
 /* `args` is a tuple, and `kwargs` a dict or null. */
@@ -68,6 +70,9 @@ PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObje
 /* watch.c */
 
 extern PyMethodDef greenlet_watch_functions[];
+
+/* fiber_hooks.trace. */
+PyObject *greenlet_after_switch(Fiber *origin, Fiber *target, PyObject *value);
 
 /* Calls the trace callback, which the thread must have. Steals a value, and returns one. */
 PyObject *greenlet_trace(Fiber *origin, Fiber *target, PyObject *value);

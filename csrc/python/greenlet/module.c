@@ -41,7 +41,7 @@ static int api_is_main(Greenlet *self)
 
 static int api_is_started(Greenlet *self)
 {
-    return is_greenlet(self) ? self->fiber->state != FIBER_NEW : -1;
+    return is_greenlet(self) ? fiber_public_state(self->fiber) != PUBLIC_NEW : -1;
 }
 
 static int api_is_active(Greenlet *self)
@@ -151,7 +151,10 @@ static int make_constants(void)
 {
     if (GreenletExit)
         return 0;
+    fiber_hooks.trace = greenlet_after_switch;
     greenlet_no_args = PyTuple_New(0);
+    if (!(greenlet_run_name = PyUnicode_InternFromString("run")))
+        return -1;
     GreenletError =
         PyErr_NewExceptionWithDoc("greenlet.error", "A switch cannot be made.", NULL, NULL);
     if (GreenletError)
@@ -186,7 +189,7 @@ static int exec_module(PyObject *module)
 
 static PyModuleDef_Slot module_slots[] = {
     {Py_mod_exec, (void *)exec_module},
-    {0},
+    INTERP_MODULE_SLOTS,
 };
 
 static PyModuleDef definition = {

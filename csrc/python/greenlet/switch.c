@@ -3,7 +3,7 @@
 
 #include "python/core/calls.h"
 
-PyObject *GreenletError, *GreenletExit, *greenlet_no_args;
+PyObject *GreenletError, *GreenletExit, *greenlet_no_args, *greenlet_run_name;
 
 static bool is_unstarted(const Fiber *fiber)
 {
@@ -17,19 +17,40 @@ Home *greenlet_home(const Fiber *fiber)
     return fiber->home;
 }
 
-static int check_thread(const Fiber *fiber)
+/* Moves a greenlet that has not started, and such ancestors, if that brings them to this thread.
+ * Otherwise gives the thread that it belongs to, or 0 if that has exited. */
+static bool bring_here(Fiber *fiber, unsigned long *ident)
 {
+    const Fiber *tied = fiber;
+    while (home_is_here(tied->home) && greenlet_can_move(tied))
+        tied = tied->parent;
+    if (likely(home_is_here(tied->home)))
+        return true;
+    INTERP_STOP_OTHERS();
     Home *home = greenlet_home(fiber);
-    if (likely(home_is_here(home)))
+    *ident = home->id ? home->ident : 0;
+    for (; home_is_here(home) && greenlet_can_move(fiber); fiber = fiber->parent) {
+        interp_add(&home->users, 1);
+        home_release(fiber->home);
+        fiber->home = home;
+    }
+    return home_is_here(home);
+}
+
+/* After this the caller has access to it, until Python code runs. */
+static int check_thread(Fiber *fiber)
+{
+    unsigned long ident;
+    if (likely(bring_here(fiber, &ident)))
         return 0;
-    if (!home->id)
+    if (!ident)
         PyErr_SetString(GreenletError,
                         "cannot switch to a different thread (which happens to have exited)");
     else
         PyErr_Format(
             GreenletError,
             "Cannot switch to a different thread. Current: thread %lu. Expected: thread %lu",
-            PyThread_get_thread_ident(), home->ident);
+            PyThread_get_thread_ident(), ident);
     return -1;
 }
 
@@ -37,24 +58,14 @@ static int check_thread(const Fiber *fiber)
 
 static PyObject *look_up_run(Fiber *fiber)
 {
-    static PyObject *name;
     if (fiber->function && (!fiber->face || Py_IS_TYPE(fiber->face, &Greenlet_Type)))
         return Py_NewRef(fiber->function);
-    if (!name && !(name = PyUnicode_InternFromString("run")))
-        return NULL;
     PyObject *face = greenlet_of(fiber);
     if (!face)
         return NULL;
-    PyObject *run = PyObject_GetAttr(face, name);
+    PyObject *run = PyObject_GetAttr(face, greenlet_run_name);
     Py_DECREF(face);
     return run;
-}
-
-static void move_home(Fiber *fiber, Home *home)
-{
-    home->users++;
-    home_release(fiber->home);
-    fiber->home = home;
 }
 
 /* Gets an unstarted greenlet ready to be resumed, with `run` as the value if `run` is not null and
@@ -67,10 +78,8 @@ static int ready_to_start(Fiber *fiber, PyObject **run)
     if (!run)
         Py_CLEAR(found);
     int status = check_thread(fiber);
-    if (status == 0 && is_unstarted(fiber)) {
-        move_home(fiber, greenlet_home(fiber));
+    if (status == 0 && is_unstarted(fiber))
         status = fiber_ready(fiber);
-    }
     if (run && status == 0 && is_unstarted(fiber))
         *run = found;
     else
@@ -115,6 +124,17 @@ static int start_with_result(Fiber *heir, PyObject **result, bool exited)
     return 0;
 }
 
+/* For one of another thread that has started, the core finds a substitute. */
+static bool can_inherit(Fiber *heir, PyObject **result, bool exited)
+{
+    unsigned long ident;
+    if (!home_is_here(heir->home) && !bring_here(heir, &ident))
+        return true;
+    if (is_unstarted(heir) && start_with_result(heir, result, exited) < 0)
+        return false;
+    return !heir->parent || !fiber_has_ended(heir);
+}
+
 static Fiber *leave_greenlet(Fiber *self, PyObject **result)
 {
     /* GreenletExit is not an error. A parent gets it as a value, or starts with no arguments. */
@@ -125,11 +145,9 @@ static Fiber *leave_greenlet(Fiber *self, PyObject **result)
     }
     if (self->closer)
         return NULL;
-    Fiber *heir = fiber_hold(self->parent);
-    while (heir->parent && (fiber_has_ended(heir) ||
-                            (is_unstarted(heir) && (start_with_result(heir, result, exited) < 0 ||
-                                                    fiber_has_ended(heir)))))
-        fiber_replace(&heir, fiber_hold(heir->parent));
+    Fiber *heir = fiber_take_parent(self);
+    while (!can_inherit(heir, result, exited))
+        fiber_replace(&heir, fiber_take_parent(heir));
     return heir;
 }
 
@@ -162,10 +180,10 @@ const fiber_kind_t greenlet_kind = {
  * unstarted greenlet, `run` is as for ready_to_start. */
 static Fiber *find_target(Greenlet *self, PyObject **run)
 {
-    Fiber *fiber = fiber_hold(self->fiber);
+    Fiber *fiber = fiber_take(self->fiber);
     while (check_thread(fiber) == 0) {
         if (fiber_has_ended(fiber)) {
-            fiber_replace(&fiber, fiber_hold(fiber->parent));
+            fiber_replace(&fiber, fiber_take_parent(fiber));
         } else if (is_unstarted(fiber)) {
             if (ready_to_start(fiber, run) < 0)
                 break;
@@ -284,7 +302,8 @@ PyObject *greenlet_throw(Greenlet *self, PyObject *type, PyObject *value, PyObje
         return NULL;
     PyObject *result;
     Fiber *target;
-    if (fiber_has_ended(self->fiber) && PyErr_GivenExceptionMatches(exception, GreenletExit)) {
+    if (fiber_public_state(self->fiber) == PUBLIC_DEAD &&
+        PyErr_GivenExceptionMatches(exception, GreenletExit)) {
         result =
             send_to(INTERP_NO_CALL, self, Py_NewRef(exception), Py_NewRef(greenlet_no_args), NULL);
     } else if ((target = find_target(self, NULL))) {

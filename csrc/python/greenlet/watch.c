@@ -12,20 +12,21 @@
 static PyObject *notice; /* to be printed at the next switch */
 static PyObject *nobody; /* takes an id that is not wanted; null until memray has been loaded */
 
-static PyObject *after_switch(Fiber *origin, Fiber *target, PyObject *value);
-
 static void update_care(Home *home)
 {
-    fiber_hooks.trace = after_switch;
     home->care = (home->care & ~CARE_TRACED) | fiber_hooks.care | (home->tracer ? CARE_TRACED : 0);
 }
 
-static void update_all_homes(void)
+/* Steals `value`, and returns the reference that it replaces. */
+static PyObject *swap_watcher(PyObject **watcher, PyObject *value)
 {
-    fiber_hooks.trace = after_switch;
+    INTERP_STOP_OTHERS();
+    PyObject *old = *watcher;
+    *watcher = value;
     fiber_hooks.care = notice || nobody ? CARE_TRACED : 0;
     QT_LIST_FOREACH (link, &homes)
         update_care(QT_CONTAINER(link, Home, link));
+    return old;
 }
 
 /* The trace callback. */
@@ -68,7 +69,7 @@ PyObject *greenlet_swap_tracer(Home *home, PyObject *tracer)
 /* Its callback, borrowed, if it may be tracking this thread and is not the trace callback. */
 static PyObject *memray_callback(const Home *home)
 {
-    static PyObject *callback;
+    static PyObject *_Atomic callback;
     if (!nobody || !home->ts->c_profilefunc)
         return NULL;
     if (!callback) {
@@ -117,9 +118,10 @@ static void tell_memray(PyObject *callback, Fiber *origin, Fiber *target)
 
 static PyObject *follow_memray(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
-    if (!nobody && !(nobody = PyModule_New("nobody")))
+    PyObject *holder = nobody ? Py_NewRef(nobody) : PyModule_New("nobody");
+    if (!holder)
         return NULL;
-    update_all_homes();
+    Py_XDECREF(swap_watcher(&nobody, holder));
     Py_RETURN_NONE;
 }
 
@@ -127,23 +129,21 @@ static PyObject *follow_memray(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(
 
 static void print_notice(void)
 {
-    PyObject *text = notice;
-    notice = NULL;
-    update_all_homes();
-    PySys_FormatStderr("%U\n", text);
-    Py_DECREF(text);
+    PyObject *text = swap_watcher(&notice, NULL);
+    if (text)
+        PySys_FormatStderr("%U\n", text);
+    Py_XDECREF(text);
 }
 
 static PyObject *print_at_next_switch(PyObject *Py_UNUSED(module), PyObject *text)
 {
     if (!PyUnicode_CheckExact(text))
         return PyErr_Format(PyExc_TypeError, "the text must be a str");
-    Py_XSETREF(notice, Py_NewRef(text));
-    update_all_homes();
+    Py_XDECREF(swap_watcher(&notice, Py_NewRef(text)));
     Py_RETURN_NONE;
 }
 
-static PyObject *after_switch(Fiber *origin, Fiber *target, PyObject *value)
+PyObject *greenlet_after_switch(Fiber *origin, Fiber *target, PyObject *value)
 {
     Home *home = target->home;
     PyObject *memray = memray_callback(home);

@@ -26,10 +26,10 @@ uint64_t native_serial(const Stack *stack)
     return stack->lodger ? native_on(stack)->serial : 0;
 }
 
-/* Which stacks have a C thread. */
+/* Which stacks have a C thread. The shared section guards all this. */
 
 static qt_link_t threads = QT_LIST_INIT(threads);
-static size_t thread_count;
+static _Atomic size_t thread_count;
 
 bool native_threads_exist(void)
 {
@@ -62,29 +62,41 @@ static bool may_be_running(const native_t *thread)
     QT_LIST_FOREACH (link, &homes) {
         Home *home = QT_CONTAINER(link, Home, link);
         if (home->id == thread->home)
-            return home->visitor;
+            return ops_of(home)->entered;
     }
     return false;
 }
 
-bool native_evict(Stack *stack, eviction_t how)
+/* Takes the thread off its stack if `how` allows. The caller must then free it. */
+static native_t *dislodge(Stack *stack, eviction_t how)
 {
+    INTERP_STOP_OTHERS_IF(native_on(stack)->home != PyThreadState_Get()->id);
     native_t *thread = native_on(stack);
-    if (may_be_running(thread))
-        return false;
+    if (!thread || may_be_running(thread))
+        return NULL;
     if (how == EVICT_UNLESS_RUNNING ||
         (how == EVICT_IF_NEW && thread->first && qt_is_parked(thread->first)))
         discard_frames(stack);
     if (find_parked_frame(stack))
-        return false;
+        return NULL;
     qt_list_remove(&thread->link);
     thread_count--;
     stack->lodger = NULL;
     stack_vacate(stack);
-    Py_DECREF(thread->keep);
-    PyMem_Free(thread);
+    return thread;
+}
+
+bool native_evict(Stack *stack, eviction_t how)
+{
+    Py_INCREF(stack);
+    native_t *thread = dislodge(stack, how);
+    if (thread) {
+        Py_DECREF(thread->keep);
+        PyMem_Free(thread);
+        Py_DECREF(stack);
+    }
     Py_DECREF(stack);
-    return true;
+    return thread;
 }
 
 /* Evicts from each stack of `home`, or of any for 0, although that may run code. */
@@ -103,6 +115,7 @@ static size_t survivors; /* of the last sweep */
 
 void native_sweep(void)
 {
+    INTERP_SHARED_SECTION();
     evict_each(EVICT_IF_ENDED, 0);
     survivors = thread_count;
 }
@@ -115,6 +128,7 @@ void native_make_way(void)
 
 void native_close(uint64_t id)
 {
+    INTERP_SHARED_SECTION();
     evict_each(EVICT_UNLESS_RUNNING, id);
 }
 
@@ -127,11 +141,10 @@ int native_expose(Fiber *fiber)
     if (ops_enter(fiber->home) < 0)
         return -1;
     ops_home_t *ops = ops_of(fiber->home);
-    int collecting = PyGC_Disable();
+    bool paused = interp_pause_collector();
     if (!ops->exposed)
         ops->exposed = PyDict_New();
-    if (collecting)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     PyObject *key = ops->exposed ? PyLong_FromVoidPtr(fiber->sp) : NULL;
     if (!key || PyDict_SetItem(ops->exposed, key, (PyObject *)fiber) < 0) {
         Py_XDECREF(key);
@@ -159,18 +172,20 @@ int native_find(Home *home, qt_t *sp, target_t *target)
         target->stack = stack;
         return 0;
     }
-    Fiber *fiber = stack ? stack->tenant : NULL;
+    Fiber *fiber = stack && stack->tenant ? stack_take_tenant(stack) : NULL;
     if (!fiber && ops_of(home)->exposed) {
         PyObject *key = PyLong_FromVoidPtr(sp);
         if (!key)
             return -1;
-        fiber = (Fiber *)PyDict_GetItem(ops_of(home)->exposed, key);
+        if ((fiber = (Fiber *)PyDict_GetItem(ops_of(home)->exposed, key)))
+            fiber_hold(fiber);
         Py_DECREF(key);
     }
-    if (fiber && fiber->sp == sp && Py_REFCNT(fiber)) {
+    if (fiber && (fiber->home != home || fiber->sp == sp)) { /* the first will be refused */
         target->fiber = fiber;
         return 0;
     }
+    fiber_release(fiber);
     PyErr_Format(SwitchError,
                  "no thread is parked at %p: that sp is foreign, or has already been used", sp);
     return -1;
@@ -268,8 +283,11 @@ PyObject *native_return(Home *home, void *result)
     home_bar(home, NULL);
 
     /* With only our two references left, nobody can close or reuse it, so look now. */
-    if (Py_REFCNT(entered) == 2 && entered->lodger)
-        native_evict(entered, EVICT_IF_ENDED);
+    if (Py_REFCNT(entered) == 2) {
+        INTERP_SHARED_SECTION();
+        if (entered->lodger)
+            native_evict(entered, EVICT_IF_ENDED);
+    }
     Py_DECREF(entered);
     Py_XDECREF(context);
     if (outcome == THREAD_RETURNED)

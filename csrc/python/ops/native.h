@@ -1,7 +1,8 @@
 /* C threads in a ring with Python threads.
  *
  * C threads switch with qt.h, unseen by us, and may resume a Python thread by its raw sp. They run
- * with the GIL held, and with a spare interpreter state in place for any callbacks. */
+ * attached to the interpreter, so with any GIL held, and with a spare interpreter state in place
+ * for any callbacks. */
 #ifndef QT_PYTHON_NATIVE_H
 #define QT_PYTHON_NATIVE_H
 
@@ -37,7 +38,7 @@ bool native_threads_exist(void);
 int native_expose(Fiber *fiber);
 void native_unexpose(Fiber *fiber);
 
-/* The thread parked at a raw sp, as borrowed references. */
+/* The thread parked at a raw sp, as a hold or a borrowed stack. */
 int native_find(Home *home, qt_t *sp, target_t *target);
 
 /* Raise unless a switch to the C thread is allowed, and unless a Python helper fits on its stack.

@@ -98,7 +98,8 @@ static inline __attribute__((always_inline)) int check_switch(Home *home, PyObje
     return 0;
 }
 
-static int commit_switch(Home *home, PyObject *const *given, target_t *target)
+static inline __attribute__((always_inline)) int use_sp(Home *home, PyObject *const *given,
+                                                        target_t *target)
 {
     handoff_t handoff;
     if (ops_enter(home) < 0 || check_switch(home, given, &handoff, target) < 0)
@@ -107,6 +108,14 @@ static int commit_switch(Home *home, PyObject *const *given, target_t *target)
     ops_of(home)->handoff = handoff;
     home_bar(home, "a helper: let it return first");
     return 0;
+}
+
+static int commit_switch(Home *home, PyObject *const *given, target_t *target)
+{
+    if (INTERP_HAS_GIL || likely(sp_is_local(given[TARGET])))
+        return use_sp(home, given, target);
+    INTERP_SHARED_SECTION();
+    return use_sp(home, given, target);
 }
 
 static PyObject *block(const char *name, PyCFunction function, PyObject *const *args,
@@ -158,6 +167,7 @@ static PyObject *op_abort(PyObject *Py_UNUSED(module), PyObject *const *args, Py
         return PyErr_Format(SwitchError,
                             "cannot abort %R: only a thread from QT_ARGS or QT_VARGS can", self);
     if (!self->closer) {
+        INTERP_SHARED_SECTION();
         if (ops_enter(home) < 0 || check_switch(home, given, &handoff, &target) < 0)
             return NULL;
         fiber_release(target.fiber);

@@ -6,15 +6,21 @@
 #include "python/core/stack.h"
 #include "python/core/switch.h"
 
-/* A qt.SP: the right to use a stack pointer, once. With neither reference, it has been used. */
+/* A qt.SP: the right to use a stack pointer, once. With neither reference, it has been used.
+ *
+ * One that was made for a fiber belongs to that fiber's OS thread, as the fiber does. The shared
+ * section guards the others, and all that concerns C threads. */
 typedef struct {
     PyObject_HEAD
+    uint64_t home; /* the id of the fiber's, or 0 */
     qt_t *address;
     Fiber *fiber;    /* a Python thread, if its ticket is still this object */
     Stack *stack;    /* a C thread, or with serial 0 an empty stack */
     uint64_t serial; /* of the C thread */
     bool given_to_c; /* C may have the address */
 } SP;
+
+extern PyTypeObject SP_Type;
 
 /* The thread that an sp stands for: a hold on a fiber, or a reference to a C thread's stack. */
 typedef struct {
@@ -39,6 +45,12 @@ typedef struct {
     enum { RESUMED, HELPER_FAILED, THREAD_RETURNED } outcome; /* of the C threads' turn */
 } ops_home_t;
 
+/* Whether it is the SP of one of the calling OS thread's fibers. */
+static inline bool sp_is_local(PyObject *object)
+{
+    return Py_IS_TYPE(object, &SP_Type) && ((SP *)object)->home == PyThreadState_Get()->id;
+}
+
 static inline ops_home_t *ops_of(const Home *home)
 {
     return home->arrivals;
@@ -46,14 +58,14 @@ static inline ops_home_t *ops_of(const Home *home)
 
 /* sp.c */
 
-extern PyTypeObject SP_Type;
 extern PyMethodDef sp_functions[];
 
 /* The SP of a fiber that is parked or prepared. */
 PyObject *sp_for_fiber(Fiber *fiber);
 
 /* Finds the thread that `object`, an SP or a cffi pointer, stands for, and sees that it can be
- * resumed. After that no Python code may run, and sp_use marks the object as used. */
+ * resumed. Unless sp_is_local, this needs the shared section. After that no Python code may run,
+ * and sp_use marks the object as used. */
 int sp_resolve(Home *home, PyObject *object, target_t *target);
 void sp_use(PyObject *object);
 

@@ -7,7 +7,7 @@
 
 /* The type. */
 
-/* Each switch makes one and drops one, so a few are kept for reuse. */
+/* Each switch makes one and drops one, so a few are kept for reuse, if the GIL can guard them. */
 static SP *spares[8];
 static size_t spare_count;
 
@@ -17,6 +17,7 @@ static inline SP *sp_new(qt_t *address)
                            : PyObject_GC_New(SP, &SP_Type);
     if (!self)
         return NULL;
+    self->home = 0;
     self->address = address;
     self->fiber = NULL;
     self->stack = NULL;
@@ -30,11 +31,19 @@ PyObject *sp_for_fiber(Fiber *fiber)
 {
     SP *self = sp_new(fiber->sp);
     if (self) {
+        self->home = fiber->home->id;
         self->fiber = (Fiber *)Py_NewRef(fiber);
         fiber->ticket = self;
     }
     return (PyObject *)self;
 }
+
+static bool is_foreign(const SP *self)
+{
+    return self->home && self->home != PyThreadState_Get()->id;
+}
+
+#define SP_ACCESS(self) INTERP_STOP_OTHERS_IF(is_foreign(self))
 
 static bool holds_fiber(SP *self)
 {
@@ -53,12 +62,26 @@ static int sp_traverse(SP *self, visitproc visit, void *arg)
     return 0;
 }
 
-static int sp_clear(SP *self)
+static void give_up_ticket(SP *self)
 {
+    SP_ACCESS(self);
     if (holds_fiber(self))
         self->fiber->ticket = NULL;
+}
+
+static void give_up_c_thread(SP *self)
+{
+    INTERP_SHARED_SECTION();
     if (holds_c_thread(self) && !self->given_to_c)
         native_evict(self->stack, EVICT_UNLESS_RUNNING);
+}
+
+static int sp_clear(SP *self)
+{
+    if (self->fiber)
+        give_up_ticket(self);
+    if (self->serial)
+        give_up_c_thread(self);
     Py_CLEAR(self->fiber);
     Py_CLEAR(self->stack);
     return 0;
@@ -69,7 +92,7 @@ static void sp_dealloc(SP *self)
     PyObject_GC_UnTrack(self);
     if (self->fiber || self->stack)
         sp_clear(self);
-    if (spare_count < Py_ARRAY_LENGTH(spares))
+    if (INTERP_HAS_GIL && spare_count < Py_ARRAY_LENGTH(spares))
         spares[spare_count++] = self;
     else
         PyObject_GC_Del(self);
@@ -79,6 +102,8 @@ static void sp_dealloc(SP *self)
  */
 static int give_to_c(SP *self)
 {
+    INTERP_SHARED_SECTION();
+    SP_ACCESS(self);
     self->given_to_c = true;
     return holds_fiber(self) ? native_expose(self->fiber) : 0;
 }
@@ -92,6 +117,8 @@ static PyObject *sp_int(SP *self)
 
 static PyObject *sp_repr(SP *self)
 {
+    INTERP_SHARED_SECTION();
+    SP_ACCESS(self);
     if (holds_fiber(self))
         return PyUnicode_FromFormat("<SP %p of %R>", self->address, self->fiber);
     const char *what = holds_c_thread(self)           ? " of a C thread"
@@ -150,17 +177,33 @@ int pointer_from(PyObject *object, void **pointer)
 
 /* Using one. */
 
-static int refuse_used(SP *self)
+/* A reference to its fiber, or null, and whether it is still the way to that. */
+static Fiber *take_fiber(SP *self, bool *is_held)
 {
-    if (self->fiber && self->fiber->state == FIBER_BROKEN)
-        return seal_raise(self->fiber);
-    if (self->fiber ? fiber_has_ended(self->fiber) : self->stack && !self->stack->base)
+    SP_ACCESS(self);
+    *is_held = holds_fiber(self);
+    return (Fiber *)Py_XNewRef(self->fiber);
+}
+
+/* For one that is of no use here. `to_switch` tells what for. */
+static int refuse(SP *self, bool to_switch)
+{
+    bool is_held;
+    Fiber *fiber = take_fiber(self, &is_held);
+    bool has_ended = fiber && fiber_public_state(fiber) == PUBLIC_DEAD;
+    if (has_ended ? fiber->state == FIBER_BROKEN : is_held && to_switch)
+        fiber_ready(fiber); /* which says that it is damaged, or another thread's */
+    else if (is_held || holds_c_thread(self))
+        PyErr_SetString(SwitchError,
+                        "this sp is already in use by a thread; get an empty one from QT_SP");
+    else if (has_ended || (self->stack && !self->stack->base))
         PyErr_SetString(SwitchError,
                         "this sp is of no use: its thread is dead or its stack is closed");
     else
         PyErr_SetString(
             SwitchError,
             "this sp has already been used; each helper gets a new one for the thread that left");
+    Py_XDECREF(fiber);
     return -1;
 }
 
@@ -172,21 +215,22 @@ int sp_resolve(Home *home, PyObject *object, target_t *target)
         if (take_address(call_glue("stack_pointer", "(O)", object), &address) < 0 ||
             native_find(home, (qt_t *)address, target) < 0)
             return -1;
-    } else if (holds_fiber(self) || holds_c_thread(self)) {
-        *target = (target_t){self->fiber, self->stack, self->address};
-    } else if (self->stack && !self->serial) {
+    } else if (self->home ? self->home == home->id && holds_fiber(self) : holds_c_thread(self)) {
+        *target =
+            (target_t){self->fiber ? fiber_hold(self->fiber) : NULL, self->stack, self->address};
+    } else if (!self->home && self->stack && !self->serial) {
         PyErr_SetString(SwitchError,
                         "this sp has no thread yet: pass it to QT_ARGS or QT_VARGS first");
         return -1;
     } else {
-        return refuse_used(self);
+        return refuse(self, true);
     }
-    if ((target->fiber ? fiber_ready(target->fiber) : native_ready(home, target->stack)) < 0)
-        return -1;
-    if (target->fiber)
-        fiber_hold(target->fiber);
-    Py_XINCREF(target->stack);
-    return 0;
+    if (target->stack)
+        return native_ready(home, target->stack) < 0 ? -1 : (Py_INCREF(target->stack), 0);
+    if (fiber_ready(target->fiber) == 0)
+        return 0;
+    fiber_release(target->fiber);
+    return -1;
 }
 
 void sp_use(PyObject *object)
@@ -223,15 +267,10 @@ static Stack *claim(PyObject *object, size_t room, const char *thread)
                      Py_TYPE(object)->tp_name);
         return NULL;
     }
-    if (holds_fiber(self) || holds_c_thread(self)) {
-        PyErr_SetString(SwitchError,
-                        "this sp is already in use by a thread; get an empty one from QT_SP");
-        return NULL;
-    }
-    Stack *stack = self->serial ? NULL : (Stack *)Py_XNewRef(self->stack);
+    Stack *stack = self->home || self->serial ? NULL : (Stack *)Py_XNewRef(self->stack);
     int status = stack ? stack_check_free(stack) : 0; /* which may run code */
     Py_XDECREF(stack);
-    if (status < 0 || ((!stack || !self->stack) && refuse_used(self) < 0))
+    if (status < 0 || ((!stack || !self->stack) && refuse(self, false) < 0))
         return NULL;
     if (stack->size < room) {
         PyErr_Format(PyExc_ValueError, "a stack of %zu bytes is too small for %s, which needs %zu",
@@ -252,6 +291,7 @@ static PyObject *python_thread(PyObject *empty, PyObject *only, PyObject *args)
     }
     fiber->args = args;
 
+    INTERP_SHARED_SECTION();
     SP *self = fiber_inherit_context(fiber) < 0 ? NULL : (SP *)sp_for_fiber(fiber);
     Stack *stack = self ? claim(empty, INTERP_MIN_STACK, "a Python thread") : NULL;
     if (stack) {
@@ -282,6 +322,7 @@ static PyObject *c_thread(PyObject *empty, native_start_t *start, PyObject *word
     start->words = array;
     start->count = (size_t)count;
 
+    INTERP_SHARED_SECTION();
     if (status == 0)
         native_make_way();
     Home *home = status == 0 ? home_get() : NULL;

@@ -35,7 +35,7 @@ static int exec_module(PyObject *module)
 
 static PyModuleDef_Slot slots[] = {
     {Py_mod_exec, (void *)exec_module},
-    {0},
+    INTERP_MODULE_SLOTS,
 };
 
 static PyModuleDef definition = {

@@ -1,5 +1,7 @@
 /* Cells and proposals. A slot of the C log is a cell's pointer, so values are compared by identity.
- * A proposal keeps alive all that its log names; otherwise an address could be used again. */
+ * A proposal keeps alive all that its log names; otherwise an address could be used again. The
+ * shared section keeps a value alive between the reading of a slot and the taking of a reference.
+ */
 #include "python/services/services.h"
 #include "services/proposal.h"
 
@@ -31,11 +33,13 @@ static PyObject *cell_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
 
 static PyObject *cell_get(Cell *self, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     return Py_NewRef((PyObject *)self->slot);
 }
 
 static int cell_set(Cell *self, PyObject *value, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     if (!value) {
         PyErr_SetString(PyExc_AttributeError, "a cell's value cannot be deleted");
         return -1;
@@ -157,6 +161,7 @@ static PyObject *raise_failure(int error)
 
 static PyObject *proposal_read(Proposal *self, PyObject *cell)
 {
+    INTERP_SHARED_SECTION();
     uintptr_t *slot = prepare(self, cell), value;
     if (!slot)
         return NULL;
@@ -171,6 +176,7 @@ static PyObject *proposal_read(Proposal *self, PyObject *cell)
 
 static PyObject *proposal_write(Proposal *self, PyObject *args)
 {
+    INTERP_SHARED_SECTION();
     PyObject *cell, *value;
     uintptr_t *slot;
     if (!PyArg_UnpackTuple(args, "write", 2, 2, &cell, &value) || !(slot = prepare(self, cell)))
@@ -184,6 +190,7 @@ static PyObject *proposal_write(Proposal *self, PyObject *args)
 
 static PyObject *proposal_commit(Proposal *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     int error = self->log ? qt_proposal_apply_(self->log) : 0;
     finish(self, !error);
     return error == ENOMEM ? PyErr_NoMemory() : PyBool_FromLong(!error);
@@ -197,12 +204,14 @@ static int proposal_clear(Proposal *self)
 
 static PyObject *clear_method(Proposal *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     finish(self, false);
     Py_RETURN_NONE;
 }
 
 static PyObject *get_conflicted(Proposal *self, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     return PyBool_FromLong(self->log && self->log->error == EAGAIN);
 }
 

@@ -1,4 +1,5 @@
-/* The objects of qt_pshared.h, each at an offset in a buffer that it keeps from being closed. */
+/* The objects of qt_pshared.h, each at an offset in a buffer that it keeps from being closed. The
+ * shared section guards `address` and `users`. */
 #include "python/services/services.h"
 
 enum { SIZE = sizeof(qt_pshared_mutex_t) };
@@ -56,6 +57,7 @@ static void placed_dealloc(Placed *self)
 
 static PyObject *placed_close(Placed *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     if (self->users)
         return PyErr_Format(PyExc_RuntimeError, "cannot close %R: a thread is waiting on it", self);
     Py_buffer view = self->view;
@@ -135,6 +137,7 @@ static int recover(Placed *lock, qt_task_t *task)
 
 static PyObject *lock_acquire(Placed *self, PyObject *args, PyObject *kwargs)
 {
+    INTERP_SHARED_SECTION();
     Wait wait;
     self = lock_of(self);
     if (begin_acquire(&wait, self, args, kwargs) < 0)
@@ -166,6 +169,7 @@ static Thread *holder(Placed *lock, const char *action)
 
 static PyObject *lock_release(Placed *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     Thread *thread = holder(lock_of(self), "release");
     if (!thread)
         return NULL;
@@ -175,6 +179,7 @@ static PyObject *lock_release(Placed *self, PyObject *Py_UNUSED(unused))
 
 static PyObject *lock_locked(Placed *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     self = lock_of(self);
     return is_open(self) ? PyBool_FromLong(qt_pshared_mutex_is_held_(NULL, self->address)) : NULL;
 }
@@ -183,6 +188,7 @@ static PyObject *lock_locked(Placed *self, PyObject *Py_UNUSED(unused))
 
 static PyObject *condition_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
 {
+    INTERP_SHARED_SECTION();
     static char *names[] = {"lock", "buffer", "offset", NULL};
     Placed *lock;
     PyObject *buffer;
@@ -204,6 +210,7 @@ static PyObject *condition_new(PyTypeObject *type, PyObject *args, PyObject *kwa
 
 static PyObject *condition_wait(Placed *self, PyObject *args, PyObject *kwargs)
 {
+    INTERP_SHARED_SECTION();
     static char *names[] = {"timeout", NULL};
     Placed *lock = self->lock;
     PyObject *timeout = NULL;
@@ -251,6 +258,7 @@ static Py_ssize_t parse_count(PyObject *args, PyObject *kwargs, const char *form
 
 static PyObject *condition_notify(Placed *self, PyObject *args, PyObject *kwargs)
 {
+    INTERP_SHARED_SECTION();
     Py_ssize_t count = parse_count(args, kwargs, "|n:notify", 0);
     if (count < 0 || !holder(self->lock, "notify") || !is_open(self))
         return NULL;
@@ -260,6 +268,7 @@ static PyObject *condition_notify(Placed *self, PyObject *args, PyObject *kwargs
 
 static PyObject *condition_notify_all(Placed *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     if (!holder(self->lock, "notify") || !is_open(self))
         return NULL;
     qt_pshared_cond_broadcast(self->address);
@@ -280,6 +289,7 @@ static PyObject *semaphore_new(PyTypeObject *type, PyObject *args, PyObject *kwa
 
 static PyObject *semaphore_acquire(Placed *self, PyObject *args, PyObject *kwargs)
 {
+    INTERP_SHARED_SECTION();
     Wait wait;
     if (begin_acquire(&wait, self, args, kwargs) < 0)
         return NULL;
@@ -291,6 +301,7 @@ static PyObject *semaphore_acquire(Placed *self, PyObject *args, PyObject *kwarg
 
 static PyObject *post(Placed *self, Py_ssize_t count)
 {
+    INTERP_SHARED_SECTION();
     if (count < 0 || !is_open(self))
         return NULL;
     if (qt_pshared_sema_post(self->address, (uint64_t)count))
@@ -310,6 +321,7 @@ static PyObject *semaphore_exit(Placed *self, PyObject *Py_UNUSED(args))
 
 static PyObject *semaphore_value(Placed *self, void *Py_UNUSED(closure))
 {
+    INTERP_SHARED_SECTION();
     return is_open(self) ? PyLong_FromUnsignedLongLong(qt_pshared_sema_value(self->address)) : NULL;
 }
 

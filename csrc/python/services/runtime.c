@@ -21,7 +21,14 @@ static bool slice_is_over(qt_task_t *task, bool has_rivals)
 static bool is_displaced(qt_task_t *task)
 {
     qt_host_gather(task->host);
-    uint64_t rivals = task->host->queue.occupied >> qt_level_of(task);
+    Core *core = this_core;
+    uint64_t levels = core->host.queue.occupied;
+    if (unlikely(QT_PEEK(core->unstarted.length))) {
+        lock_briefly(&core->lock);
+        levels |= core->unstarted.occupied;
+        unlock_briefly(&core->lock);
+    }
+    uint64_t rivals = levels >> qt_level_of(task);
     return (rivals > 1 && QT_PEEK(qt_preempts_by_priority_)) || qt_has(task, QT_STOP) ||
            (QT_PEEK(qt_time_slice_) && slice_is_over(task, rivals));
 }
@@ -105,7 +112,7 @@ PyTypeObject Engine_Type = {
 
 static int inherit_engine(Thread *child)
 {
-    Thread *parent = this_run ? this_run->current : NULL;
+    Thread *parent = this_core ? this_core->current : NULL;
     if (!parent || qt_engine_inherit_(&child->task, &parent->task) == 0)
         return 0;
     PyErr_NoMemory();
@@ -186,6 +193,7 @@ static bool handler_raises(void *saved)
 /* Without the GIL, since a C thread may need it to reach a safepoint. */
 static PyObject *world_enter(StoppedWorld *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     qt_time_t deadline;
     Wait wait;
     if (deadline_from(self->timeout, &deadline) < 0 || wait_begin(&wait, deadline, NULL) < 0)
@@ -221,6 +229,7 @@ static PyObject *refuse_stranger(void)
 
 static PyObject *world_exit(StoppedWorld *self, PyObject *Py_UNUSED(args))
 {
+    INTERP_SHARED_SECTION();
     if (!is_ours(self))
         return refuse_stranger();
     self->entered = self->stopped = false;
@@ -254,13 +263,13 @@ static void add_stack(const qt_world_stack_t *stack, void *list)
 
 static PyObject *world_stacks(StoppedWorld *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SHARED_SECTION();
     PyObject *module = PyImport_ImportModule("qt.services._runtime");
     PyObject *list = !module ? NULL : is_ours(self) ? PyList_New(0) : refuse_stranger();
     if (list) {
-        int collecting = PyGC_Disable(); /* a finalizer could resume the world */
+        bool paused = interp_pause_collector(); /* a finalizer could resume the world */
         qt_world_each_stack(add_stack, list);
-        if (collecting)
-            PyGC_Enable();
+        interp_resume_collector(paused);
     }
     PyObject *stacks = PyErr_Occurred() ? NULL : PyObject_CallMethod(module, "describe", "O", list);
     Py_XDECREF(list);
@@ -298,7 +307,7 @@ static PyObject *call_worker(PyObject *Py_UNUSED(module), PyObject *args)
     if (!PyArg_ParseTuple(args, "iKKO", &worker, &function, &argument, &timeout) ||
         deadline_from(timeout, &deadline) < 0 || wait_begin(&wait, deadline, NULL) < 0)
         return NULL;
-    if (this_run && wait.self->kind != THREAD_HOSTED) /* it could not wait for the call to end */
+    if (this_core && wait.self->kind != THREAD_HOSTED) /* it could not wait for the call to end */
         return PyErr_Format(PyExc_RuntimeError, "cannot call a worker from between threads");
     void *result;
     int error = qt_worker_call_(wait.task, worker, (qt_thread_function_t *)(uintptr_t)function,

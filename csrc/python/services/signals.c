@@ -55,7 +55,9 @@ static PyObject *listen_for_signals(PyObject *Py_UNUSED(module), PyObject *Py_UN
     PyObject *capsule = self ? PyCapsule_New(self, NULL, stop_listening) : NULL;
     if (capsule)
         Py_INCREF(self);
-    qt_runtime_signals_.run = run_handler;
+    INTERP_SHARED_SECTION();
+    if (!qt_runtime_signals_.run)
+        qt_runtime_signals_.run = run_handler;
     return capsule;
 }
 

@@ -30,14 +30,14 @@ static PyObject *channel_new(PyTypeObject *type, PyObject *args, PyObject *kwarg
         return NULL;
     }
     self->shared.address = channel;
-    self->shared.exposed = false;
+    atomic_init(&self->shared.exposed, false);
     self->shared.weakrefs = NULL;
     self->native = native;
     PyObject_GC_Track(self);
     return (PyObject *)self;
 }
 
-/* Only holders of the GIL change the buffer of a channel that is not native. */
+/* Only Python threads change the buffer of a channel that is not native, and they are stopped. */
 static int channel_traverse(Channel *self, visitproc visit, void *arg)
 {
     qt_channel_t *channel = c_channel(self);

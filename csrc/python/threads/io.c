@@ -46,8 +46,9 @@ PyObject *threads_forget_fd(PyObject *Py_UNUSED(module), PyObject *object)
     Py_RETURN_NONE;
 }
 
-/* The non-blocking descriptor of a Socket. The GIL is held through each system call, none of which
- * can block, so no other OS thread can close it between an attempt and the wait that follows. */
+/* The non-blocking descriptor of a Socket. Its section is held through each system call, none of
+ * which can block, so no other OS thread can close it between an attempt and the wait that follows.
+ */
 
 /* A thread whose socket is always ready gives way after this many calls. */
 #define CALLS_PER_TURN 64
@@ -63,7 +64,7 @@ typedef struct {
 
 static PyObject *descriptor_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs))
 {
-    static uint64_t owners;
+    static _Atomic uint64_t owners;
     int fd, is_tcp = 0;
     Descriptor *self =
         PyArg_ParseTuple(args, "i|p", &fd, &is_tcp) ? PyObject_New(Descriptor, type) : NULL;
@@ -79,6 +80,7 @@ static PyObject *descriptor_new(PyTypeObject *type, PyObject *args, PyObject *Py
 
 static PyObject *descriptor_forget(Descriptor *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SECTION(self);
     if (self->fd >= 0)
         qt_fd_forget_(self->fd);
     self->fd = -1;
@@ -113,14 +115,15 @@ static int await_ready(Descriptor *self, unsigned events, qt_time_t deadline)
 /* For a read that is not a plain recv. It may take urgent data, which makes later ones short. */
 static PyObject *descriptor_stop_presuming(Descriptor *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SECTION(self);
     self->plain_tcp = false;
     Py_RETURN_NONE;
 }
 
 static bool can_switch(void)
 {
-    return this_run && thread_current()->kind == THREAD_HOSTED &&
-           !(this_run->home->care & CARE_FENCED);
+    return this_core && thread_current()->kind == THREAD_HOSTED &&
+           !(this_core->home->care & CARE_FENCED);
 }
 
 /* After a call that failed: waits if it would have blocked, or else raises. */
@@ -136,12 +139,14 @@ static int recover(Descriptor *self, unsigned events, qt_time_t deadline)
 
 static PyObject *descriptor_begin(Descriptor *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_SECTION(self);
     return begin_call(self, QT_FOREVER) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 /* (writing, seconds left). The caller has just seen that it would block. */
 static PyObject *descriptor_wait(Descriptor *self, PyObject *args)
 {
+    INTERP_SECTION(self);
     int writing;
     PyObject *timeout;
     qt_time_t deadline;
@@ -189,9 +194,7 @@ static Py_ssize_t receive(Descriptor *self, char *buffer, Py_ssize_t size, int f
 
 static PyObject *descriptor_recv(Descriptor *self, PyObject *const *args, Py_ssize_t nargs)
 {
-    /* Shared, so that a waiting thread holds no buffer. Nothing runs between a read and the copy.
-     */
-    static char scratch[64 << 10];
+    INTERP_SECTION(self);
     int flags;
     qt_time_t deadline;
     if (parse_call(args, nargs, &flags, &deadline) < 0)
@@ -200,9 +203,12 @@ static PyObject *descriptor_recv(Descriptor *self, PyObject *const *args, Py_ssi
     if (size < 0)
         return PyErr_Occurred() ? NULL
                                 : PyErr_Format(PyExc_ValueError, "negative buffersize in recv");
-    /* With MSG_TRUNC, the count need not be of bytes that were written. */
-    bool shared = size <= (Py_ssize_t)sizeof scratch && !(flags & MSG_TRUNC);
-    char *buffer = shared              ? scratch
+    /* A core's threads share a buffer, so that those that wait hold none. Nothing runs between a
+     * read and the copy. With MSG_TRUNC, the count need not be of bytes that were written. */
+    Core *core = this_core;
+    bool shared =
+        core && core->current && size <= (Py_ssize_t)sizeof core->scratch && !(flags & MSG_TRUNC);
+    char *buffer = shared              ? core->scratch
                    : flags & MSG_TRUNC ? PyMem_Calloc(1, (size_t)size)
                                        : PyMem_Malloc((size_t)size);
     if (!buffer)
@@ -216,6 +222,7 @@ static PyObject *descriptor_recv(Descriptor *self, PyObject *const *args, Py_ssi
 
 static PyObject *transmit(Descriptor *self, PyObject *const *args, Py_ssize_t nargs, bool all)
 {
+    INTERP_SECTION(self);
     int flags;
     qt_time_t deadline;
     Py_buffer data;

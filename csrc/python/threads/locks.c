@@ -1,7 +1,7 @@
 /* Locks, conditions, semaphores and events. Each wraps the C object of qt_threads.h. */
 #include "python/threads/threads.h"
 
-size_t exposed_count;
+_Atomic size_t exposed_count;
 
 typedef struct Sync {
     Shared shared;
@@ -18,8 +18,8 @@ typedef struct Sync {
 
 PyObject *shared_get_address(Shared *self, void *Py_UNUSED(closure))
 {
-    exposed_count += !self->exposed;
-    self->exposed = true;
+    if (!atomic_exchange(&self->exposed, true))
+        exposed_count++;
     return PyLong_FromVoidPtr(self->address);
 }
 
@@ -30,7 +30,8 @@ PyObject *shared_get_pointer(Shared *self, void *c_type)
 
 void shared_release(Shared *self)
 {
-    exposed_count -= self->exposed;
+    if (self->exposed)
+        exposed_count--;
     if (self->weakrefs)
         PyObject_ClearWeakRefs((PyObject *)self);
 }
@@ -212,14 +213,15 @@ static PyObject *condition_wait(Sync *self, ARGUMENTS)
     if (wait.deadline == QT_NOWAIT)
         Py_RETURN_FALSE;
     size_t depth = lock->depth;
-    lock->depth = 0;
+    if (depth)
+        lock->depth = 0;
     int outcome = qt_cond_release_and_wait_(wait.task, &self->cond, &lock->mutex, QT_ANY_OWNER,
                                             wait.deadline);
     wait.self->awaited = (PyObject *)lock;
     wait.self->retaking = true;
     int refusal = qt_mutex_acquire_(wait.task, &lock->mutex, QT_SHIELDED, QT_FOREVER);
     wait.self->retaking = false;
-    if (!refusal)
+    if (depth && !refusal)
         lock->depth = depth;
     return as_bool(wait_end(&wait, refusal ? refusal : outcome));
 }

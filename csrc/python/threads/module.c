@@ -11,12 +11,18 @@ static PyObject *current(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused
     return Py_XNewRef(thread_current());
 }
 
+static PyObject *usable_cpus(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
+{
+    return PyLong_FromUnsignedLong(qt_usable_cpus_());
+}
+
 #define KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
 
 static PyMethodDef functions[] = {
     {"spawn", METHOD(threads_spawn), KEYWORDS,
-     PyDoc_STR("spawn($module, fn, /, *args, priority=0, bound=False, name=None, stack_size=None,"
-               " daemon=False)\n--\n\nStart a thread that calls fn(*args), and return it.")},
+     PyDoc_STR(
+         "spawn($module, fn, /, *args, priority=0, bound=False, name=None, stack_size=None,"
+         " daemon=False, stay=False)\n--\n\nStart a thread that calls fn(*args), and return it.")},
     {"current", current, METH_NOARGS,
      PyDoc_STR("current($module, /)\n--\n\n"
                "The calling thread. An ordinary OS thread gets one that stands for it.")},
@@ -37,6 +43,7 @@ static PyMethodDef functions[] = {
                "Block this thread until writing to the descriptor would not block.")},
     {"spawn_native", METHOD(threads_spawn_native), KEYWORDS, NULL},
     {"forget_fd", threads_forget_fd, METH_O, NULL},
+    {"usable_cpus", usable_cpus, METH_NOARGS, NULL},
     {"after_fork", threads_after_fork, METH_NOARGS, NULL},
     {0},
 };
@@ -60,7 +67,8 @@ static int exec_module(PyObject *module)
         PyObject *ident = call_support("main_ident", "()");
         threads_main_ident = ident ? PyLong_AsUnsignedLongMask(ident) : 0;
         Py_XDECREF(ident);
-        if (!ident || !(Cancelled = PyObject_GetAttrString(support_module, "Cancelled")) ||
+        if (!ident || !(threads_key = PyUnicode_InternFromString("qt.thread")) ||
+            !(Cancelled = PyObject_GetAttrString(support_module, "Cancelled")) ||
             !(ChannelClosed = PyObject_GetAttrString(support_module, "ChannelClosed")))
             Py_CLEAR(support_module);
         find_cxx_runtime();
@@ -73,7 +81,7 @@ static int exec_module(PyObject *module)
 
 static PyModuleDef_Slot slots[] = {
     {Py_mod_exec, (void *)exec_module},
-    {0},
+    INTERP_MODULE_SLOTS,
 };
 
 static PyModuleDef definition = {

@@ -1,7 +1,9 @@
 /* One call of threads.run. Its policy, from deadlock to Ctrl-C, is in qt/threads/_run.py. */
 #include "python/threads/threads.h"
 
-_Thread_local Run *this_run;
+#include <stdlib.h>
+
+_Thread_local Core *this_core;
 static qt_link_t open_runs = QT_LIST_INIT(open_runs);
 
 static Thread *thread_at(qt_link_t *link)
@@ -9,166 +11,281 @@ static Thread *thread_at(qt_link_t *link)
     return QT_CONTAINER(link, Thread, link);
 }
 
-void run_post_news(Run *run)
+void core_post_news(Core *core)
 {
-    if (!run->has_news && run->loop) {
-        run->has_news = true;
-        qt_host_ready_(&run->host, &run->news);
-    }
+    if (!atomic_exchange(&core->has_news, true))
+        qt_host_ready_(&core->host, &core->news);
+}
+
+/* Steals `alarm`, which may be null, and returns the one before. */
+static PyObject *swap_alarm(Run *run, PyObject *alarm)
+{
+    INTERP_SECTION(run);
+    PyObject *earlier = run->alarm;
+    run->alarm = alarm;
+    return earlier;
+}
+
+static int raise_alarm(Run *run)
+{
+    PyObject *alarm = swap_alarm(run, NULL);
+    if (alarm)
+        interp_put_error(alarm);
+    return alarm ? -1 : 0;
+}
+
+static PyObject *get_main(Run *self, void *Py_UNUSED(closure))
+{
+    INTERP_SECTION(self);
+    return Py_NewRef(self->main ? (PyObject *)self->main : Py_None);
 }
 
 void run_raise_alarm(Run *run, PyObject *exception)
 {
-    if (run->main && !run->main->ended && !run->unwinding &&
-        thread_interrupt(run->main, exception) == 0) {
+    PyObject *main = get_main(run, NULL);
+    if (main != Py_None && !run->unwinding && thread_interrupt((Thread *)main, exception) == 0) {
         Py_DECREF(exception);
-        return;
+    } else {
+        PyErr_Clear();
+        PyObject *earlier = swap_alarm(run, exception);
+        core_post_news(run->cores[0]);
+        Py_XDECREF(earlier);
     }
-    PyErr_Clear();
-    run_post_news(run);
-    Py_XSETREF(run->alarm, exception);
+    Py_DECREF(main);
 }
 
-static int open_host(Run *run)
-{
-    if ((errno = qt_host_open_(&run->host)) == 0)
-        return 0;
-    PyErr_SetFromErrno(PyExc_OSError);
-    return -1;
-}
+/* Opening and closing. */
 
-static PyObject *run_new(PyTypeObject *type, PyObject *Py_UNUSED(args), PyObject *Py_UNUSED(kwargs))
+/* By position: the seed or None, and the number of cores. */
+static PyObject *run_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs))
 {
-    Run *self = (Run *)type->tp_alloc(type, 0);
-    if (self) {
-        qt_list_init(&self->threads);
-        qt_list_init(&self->failures);
-        qt_list_init(&self->link);
-        qt_task_init_(&self->news, QT_TASK_HOSTED, NULL);
-        QT_POKE(self->news.priority, QT_PRIORITY_MAX);
+    PyObject *seed;
+    unsigned short cores;
+    if (!PyArg_ParseTuple(args, "OH", &seed, &cores))
+        return NULL;
+    uint64_t shuffle = seed == Py_None ? 0 : PyLong_AsUnsignedLongLongMask(seed);
+    Run *self = PyErr_Occurred() ? NULL : (Run *)type->tp_alloc(type, 0);
+    if (!self)
+        return NULL;
+    qt_list_init(&self->threads);
+    qt_list_init(&self->failures);
+    qt_list_init(&self->link);
+    self->shuffled = seed != Py_None;
+    self->seed = shuffle;
+    self->core_room = cores;
+    if (!(self->cores = PyMem_Calloc(cores, sizeof *self->cores))) {
+        Py_DECREF(self);
+        return PyErr_NoMemory();
     }
     return (PyObject *)self;
 }
 
-/* An open run owns a reference to itself. */
-static PyObject *run_open(Run *self, PyObject *seed)
+static int open_host(Core *core, uint64_t shuffle)
 {
-    uint64_t shuffle = seed == Py_None ? 0 : PyLong_AsUnsignedLongLongMask(seed);
-    Home *home = PyErr_Occurred() ? NULL : home_get();
+    if ((errno = qt_host_open_(&core->host))) {
+        PyErr_SetFromErrno(PyExc_OSError);
+        return -1;
+    }
+    core->host.shuffled = core->run->shuffled;
+    core->host.shuffle = shuffle;
+    return 0;
+}
+
+/* Makes the calling OS thread the next of its cores. */
+static PyObject *run_open(Run *self, PyObject *Py_UNUSED(unused))
+{
+    Home *home = home_get();
     if (!home)
         return NULL;
-    if (self->home || (this_run && !this_run->forked))
+    INTERP_SHARED_SECTION();
+    if (self->core_count == self->core_room || self->has_begun || self->closed ||
+        (this_core && !this_core->run->forked))
         return PyErr_Format(PyExc_RuntimeError,
                             "threads.run is already running on this OS thread; use spawn instead");
-    if (open_host(self) < 0)
+    Core *core = aligned_alloc(_Alignof(Core), sizeof *core);
+    if (!core)
+        return PyErr_NoMemory();
+    memset(core, 0, offsetof(Core, scratch));
+    core->run = self;
+    core->index = self->core_count;
+    if (open_host(core, self->seed + core->index) < 0) {
+        free(core);
         return NULL;
-    self->host.shuffled = seed != Py_None;
-    self->host.shuffle = shuffle;
-    self->home = home;
-    self->loop = (Fiber *)Py_NewRef(home->current);
-    self->outer = this_run;
-    this_run = (Run *)Py_NewRef(self);
-    qt_list_push_back(&open_runs, &self->link);
+    }
+    qt_task_init_(&core->news, QT_TASK_HOSTED, NULL);
+    QT_POKE(core->news.priority, QT_PRIORITY_MAX);
+    core->home = home;
+    core->loop = (Fiber *)Py_NewRef(home->current);
+    core->outer = this_core;
+    this_core = core;
+    Py_INCREF(self);
+    if (core->index == 0)
+        qt_list_push_back(&open_runs, &self->link);
+    self->cores[self->core_count++] = core;
     Py_RETURN_NONE;
 }
 
-static void abandon_threads(Run *run, Thread *spared, const char *why)
+/* Those of `core`, or all for null. Threads that are not hosted count as the first core's. */
+static void abandon_threads(Run *run, Core *core, Thread *spared, const char *why)
 {
+    lock_briefly(&run->lock);
+    bool any = !qt_list_empty(&run->threads);
+    unlock_briefly(&run->lock);
+    if (!any)
+        return;
+    INTERP_STOP_OTHERS();
+    while (core && qt_runq_pop(&core->unstarted))
+        continue;
     for (qt_link_t *link = run->threads.next, *next; link != &run->threads; link = next) {
+        Thread *thread = thread_at(link);
         next = link->next;
-        if (thread_at(link) != spared)
-            thread_abandon(thread_at(link), why);
+        if (thread != spared &&
+            (!core || core == (thread->kind == THREAD_HOSTED ? core_of(thread) : run->cores[0])))
+            thread_abandon(thread, why);
     }
 }
 
+/* A reference, or null if there are no more. A dying thread's destructor will report it. */
+static Thread *take_failure(Run *run)
+{
+    lock_briefly(&run->lock);
+    bool any = !qt_list_empty(&run->failures);
+    unlock_briefly(&run->lock);
+    INTERP_STOP_OTHERS_IF(any);
+    while (any && !qt_list_empty(&run->failures)) {
+        Thread *thread = thread_at(run->failures.next);
+        qt_list_remove(&thread->link);
+        if (interp_try_incref(thread))
+            return thread;
+    }
+    return NULL;
+}
+
+static void let_go(Run *run)
+{
+    {
+        INTERP_SHARED_SECTION();
+        qt_list_remove(&run->link);
+    }
+    for (Thread *thread; (thread = take_failure(run)); Py_DECREF(thread))
+        thread_report(thread);
+    INTERP_SECTION(run);
+    Py_CLEAR(run->main);
+    Py_CLEAR(run->helpers);
+}
+
+/* Closes the calling OS thread's core. The first closes the run, and the others follow. */
 static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
 {
-    if (self != this_run || self->turn)
+    Core *core = this_core;
+    if (!core || core->run != self || core->turn)
         Py_RETURN_NONE;
-    abandon_threads(self, NULL, "run gave up waiting for it");
-    this_run = self->outer;
-    qt_list_remove(&self->link);
-    qt_host_close_(&self->host);
-    Py_CLEAR(self->loop);
-    while (!qt_list_empty(&self->failures)) {
-        Thread *thread = thread_at(self->failures.next);
-        qt_list_remove(&thread->link);
-        if (interp_try_incref(thread)) { /* or else its destructor will report it */
-            thread_report(thread);
-            Py_DECREF(thread);
-        }
+    bool is_first = core == self->cores[0];
+    core->has_news = true; /* for good */
+    if (is_first) {
+        INTERP_SHARED_SECTION();
+        self->closed = true;
+        for (unsigned i = 1; i < self->core_count; i++)
+            core_post_news(self->cores[i]);
     }
-    Py_CLEAR(self->main);
-    Py_CLEAR(self->helpers);
+    abandon_threads(self, core, NULL, "run gave up waiting for it");
+    this_core = core->outer;
+    qt_host_close_(&core->host);
+    Py_CLEAR(core->loop);
+    if (is_first)
+        let_go(self);
     Py_DECREF(self);
-    if (!self->alarm)
-        Py_RETURN_NONE;
-    interp_put_error(self->alarm);
-    self->alarm = NULL;
-    return NULL;
+    return is_first && raise_alarm(self) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 static void run_dealloc(Run *self)
 {
+    for (unsigned i = 0; i < self->core_count; i++)
+        free(self->cores[i]);
+    PyMem_Free(self->cores);
     Py_XDECREF(self->alarm);
     Py_XDECREF(self->helpers);
     Py_TYPE(self)->tp_free(self);
 }
 
-/* As with OS threads, only the thread that forked goes on in the child. */
+/* As with OS threads, only the thread that forked goes on in the child. Its core is the only one.
+ */
 PyObject *threads_after_fork(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
     static const char why[] = "it stayed behind in the parent of a fork";
     threads_main_ident = PyThread_get_thread_ident();
     for (qt_link_t *link = open_runs.next, *next; link != &open_runs; link = next) {
         Run *run = QT_CONTAINER(link, Run, link);
-        bool ours = false;
+        Core *core = this_core;
         next = link->next;
-        for (Run *own = this_run; own; own = own->outer)
-            ours = ours || own == run;
-        run->forked = run->has_news = true; /* nothing is to be queued just now */
-        run->errand = NULL;
+        while (core && core->run != run)
+            core = core->outer;
+        run->forked = true;
         run->helpers = NULL; /* leaked: their OS threads are gone */
-        abandon_threads(run, ours ? run->turn : NULL, why);
+        for (unsigned i = 0; i < run->core_count; i++)
+            run->cores[i]->has_news = true; /* nothing is to be queued just now */
+        abandon_threads(run, NULL, core ? core->turn : NULL, why);
         while (!qt_list_empty(&run->failures)) { /* they are the parent's to report */
             thread_at(run->failures.next)->reported = true;
             qt_list_remove(run->failures.next);
         }
-        if (!ours) {
-            run->loop = NULL;
+        if (!core) {
+            run->closed = true;
             qt_list_remove(link);
             continue;
         }
-        bool shuffled = run->host.shuffled;
-        uint64_t shuffle = run->host.shuffle;
-        if (open_host(run) < 0)
+        run->cores[0] = core;
+        run->core_count = run->core_room = 1;
+        core->errand = NULL;
+        memset(&core->unstarted, 0, sizeof core->unstarted);
+        if (open_host(core, core->host.shuffle) < 0)
             return NULL;
-        run->host.shuffled = shuffled;
-        run->host.shuffle = shuffle;
-        run->has_news = false;
-        run_post_news(run);
+        core->has_news = false;
+        core_post_news(core);
     }
     Py_RETURN_NONE;
 }
 
-static PyObject *run_threads(Run *self, PyObject *Py_UNUSED(unused))
+/* What the supervisor needs. */
+
+static PyObject *run_drive(Run *self, PyObject *Py_UNUSED(unused))
+{
+    Core *core = this_core;
+    if (!core || core->run != self || core->home->current != core->loop || core->turn)
+        return PyErr_Format(PyExc_RuntimeError, "only the caller of run can drive it");
+    int has_news = core_drive(core);
+    if (has_news < 0 || (has_news && core == self->cores[0] && raise_alarm(self) < 0))
+        return NULL;
+    return PyBool_FromLong(has_news);
+}
+
+/* With `unwinding`, none of them is a daemon any more. */
+static PyObject *list_threads(Run *self, bool unwinding)
 {
     PyObject *list = PyList_New(0);
-    QT_LIST_FOREACH (link, &self->threads)
+    INTERP_STOP_OTHERS();
+    if (unwinding)
+        self->unwinding = true;
+    QT_LIST_FOREACH (link, &self->threads) {
+        if (unwinding) {
+            self->essential += thread_at(link)->daemon;
+            thread_at(link)->daemon = false;
+        }
         if (list && PyList_Append(list, (PyObject *)thread_at(link)) < 0)
             Py_CLEAR(list);
+    }
     return list;
+}
+
+static PyObject *run_threads(Run *self, PyObject *Py_UNUSED(unused))
+{
+    return list_threads(self, false);
 }
 
 /* There is news again once these have all ended, whatever they spawn meanwhile. */
 static PyObject *run_unwind(Run *self, PyObject *Py_UNUSED(unused))
 {
-    self->unwinding = true;
-    QT_LIST_FOREACH (link, &self->threads) {
-        self->essential += thread_at(link)->daemon;
-        thread_at(link)->daemon = false;
-    }
-    PyObject *threads = run_threads(self, NULL);
+    PyObject *threads = list_threads(self, true);
     for (Py_ssize_t i = 0; threads && i < PyList_GET_SIZE(threads); i++)
         if (thread_cancel((Thread *)PyList_GET_ITEM(threads, i)) < 0)
             Py_CLEAR(threads);
@@ -176,9 +293,35 @@ static PyObject *run_unwind(Run *self, PyObject *Py_UNUSED(unused))
     return threads ? Py_NewRef(Py_None) : NULL;
 }
 
+/* The OS thread of a core whose running thread has yet to notice an interruption, or 0. */
+static unsigned long held_up(Core *core)
+{
+    INTERP_STOP_OTHERS();
+    return core->current && core->current->interrupts ? core->home->ident : 0;
+}
+
+/* Ctrl-C reaches only the first core. So this raises Cancelled wherever the threads that hold up
+ * the others are, and returns the indexes of those cores. */
+static PyObject *run_hurry(Run *self, PyObject *Py_UNUSED(unused))
+{
+    PyObject *indexes = PySet_New(NULL);
+    for (unsigned i = 1; indexes && i < self->core_count; i++) {
+        unsigned long ident = held_up(self->cores[i]);
+        if (!ident)
+            continue;
+        PyThreadState_SetAsyncExc(ident, Cancelled);
+        PyObject *index = PyLong_FromLong(i);
+        if (!index || PySet_Add(indexes, index) < 0)
+            Py_CLEAR(indexes);
+        Py_XDECREF(index);
+    }
+    return indexes;
+}
+
 /* Has each Condition.wait that is waiting for its lock raise without it. */
 static PyObject *run_break_conditions(Run *self, PyObject *Py_UNUSED(unused))
 {
+    INTERP_STOP_OTHERS();
     QT_LIST_FOREACH (link, &self->threads)
         if (thread_at(link)->retaking && qt_claim(&thread_at(link)->task))
             qt_wake_(&thread_at(link)->task, ECANCELED);
@@ -191,46 +334,63 @@ static PyObject *run_is_stuck(Run *self, PyObject *args)
     Py_ssize_t total, excused, count = 0;
     if (!PyArg_ParseTuple(args, "nn", &total, &excused))
         return NULL;
+    Core *core = this_core;
+    INTERP_STOP_OTHERS();
     for (PyThreadState *state = PyInterpreterState_ThreadHead(PyInterpreterState_Get()); state;
          state = PyThreadState_Next(state))
         count++;
     bool strict = exposed_count;
     QT_LIST_FOREACH (link, &self->threads)
         strict = strict || thread_at(link)->kind == THREAD_NATIVE;
-    qt_host_t *host = &self->host;
     return PyBool_FromLong(
-        count == total && !QT_PEEK(host->reactor.pending) &&
+        core && count == total && !QT_PEEK(core->host.reactor.pending) &&
         qt_world_is_stuck_((size_t)(count - 1 - excused), (size_t)excused, strict) &&
-        qt_inbox_empty(&host->inbox) && !QT_PEEK(host->queue.length));
+        !core_has_work(core));
 }
 
 static PyObject *get_essential(Run *self, void *Py_UNUSED(closure))
 {
-    return PyLong_FromSize_t(self->essential);
-}
-
-static PyObject *get_main(Run *self, void *Py_UNUSED(closure))
-{
-    return Py_NewRef(self->main ? (PyObject *)self->main : Py_None);
+    lock_briefly(&self->lock);
+    size_t essential = self->essential;
+    unlock_briefly(&self->lock);
+    return PyLong_FromSize_t(essential);
 }
 
 static PyObject *get_empty(Run *self, void *Py_UNUSED(closure))
 {
-    return PyBool_FromLong(qt_list_empty(&self->threads));
+    lock_briefly(&self->lock);
+    bool empty = qt_list_empty(&self->threads);
+    unlock_briefly(&self->lock);
+    return PyBool_FromLong(empty);
+}
+
+static PyObject *get_closed(Run *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(self->closed);
+}
+
+static PyObject *get_is_first_core(Run *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(self->core_count && this_core == self->cores[0]);
 }
 
 static PyObject *get_may_be_stuck(Run *self, void *Py_UNUSED(closure))
 {
-    return PyBool_FromLong(!QT_PEEK(self->host.reactor.pending));
+    for (unsigned i = 0; i < self->core_count; i++)
+        if (QT_PEEK(self->cores[i]->host.reactor.pending) ||
+            (i && QT_PEEK(self->cores[i]->state) == CORE_BUSY))
+            Py_RETURN_FALSE;
+    Py_RETURN_TRUE;
 }
 
 static PyObject *get_helpers(Run *self, void *Py_UNUSED(closure))
 {
-    if (!self->helpers && self->loop) {
+    INTERP_SECTION(self);
+    if (!self->helpers && !self->closed) {
         PyObject *helpers = call_support("new_helpers", "()");
         if (!helpers)
             return NULL;
-        if (!self->helpers && self->loop) /* or else another OS thread has been quicker */
+        if (!self->helpers && !self->closed) /* or else another OS thread has been quicker */
             self->helpers = Py_NewRef(helpers);
         Py_DECREF(helpers);
     }
@@ -239,15 +399,17 @@ static PyObject *get_helpers(Run *self, void *Py_UNUSED(closure))
 
 static PyObject *get_has_helpers(Run *self, void *Py_UNUSED(closure))
 {
+    INTERP_SECTION(self);
     return PyBool_FromLong(self->helpers != NULL);
 }
 
 static PyMethodDef run_methods[] = {
-    {"open", METHOD(run_open), METH_O, NULL},
+    {"open", METHOD(run_open), METH_NOARGS, NULL},
     {"close", METHOD(run_close), METH_NOARGS, NULL},
     {"drive", METHOD(run_drive), METH_NOARGS, NULL},
     {"threads", METHOD(run_threads), METH_NOARGS, NULL},
     {"unwind", METHOD(run_unwind), METH_NOARGS, NULL},
+    {"hurry", METHOD(run_hurry), METH_NOARGS, NULL},
     {"break_conditions", METHOD(run_break_conditions), METH_NOARGS, NULL},
     {"is_stuck", METHOD(run_is_stuck), METH_VARARGS, NULL},
     {0},
@@ -257,6 +419,8 @@ static PyGetSetDef run_getset[] = {
     {"main", (getter)get_main, NULL, NULL, NULL},
     {"essential", (getter)get_essential, NULL, NULL, NULL},
     {"empty", (getter)get_empty, NULL, NULL, NULL},
+    {"closed", (getter)get_closed, NULL, NULL, NULL},
+    {"is_first_core", (getter)get_is_first_core, NULL, NULL, NULL},
     {"may_be_stuck", (getter)get_may_be_stuck, NULL, NULL, NULL},
     {"helpers", (getter)get_helpers, NULL, NULL, NULL},
     {"has_helpers", (getter)get_has_helpers, NULL, NULL, NULL},

@@ -4,11 +4,11 @@
 
 #include "python/core/stack.h"
 
-int (*threads_on_spawn)(Thread *child);
+int (*_Atomic threads_on_spawn)(Thread *child);
 
 typedef struct {
     int priority;
-    int bound, daemon;
+    int bound, daemon, stay;
     size_t stack_size;
     PyObject *name; /* borrowed; a str or null */
 } options_t;
@@ -31,13 +31,15 @@ int priority_from(PyObject *object, int *priority)
 static int parse_options(const char *function, PyObject *const *values, PyObject *kwnames,
                          options_t *options)
 {
-    enum { PRIORITY, BOUND, NAME, STACK_SIZE, DAEMON, COUNT };
-    static const char *const names[] = {"priority", "bound", "name", "stack_size", "daemon", NULL};
+    enum { PRIORITY, BOUND, NAME, STACK_SIZE, DAEMON, STAY, COUNT };
+    static const char *const names[] = {"priority", "bound", "name", "stack_size",
+                                        "daemon",   "stay",  NULL};
     PyObject *given[COUNT];
     if (parse_arguments(function, names, 0, values, 0, kwnames, given) < 0 ||
         (given[PRIORITY] && priority_from(given[PRIORITY], &options->priority) < 0) ||
         (given[BOUND] && (options->bound = PyObject_IsTrue(given[BOUND])) < 0) ||
         (given[DAEMON] && (options->daemon = PyObject_IsTrue(given[DAEMON])) < 0) ||
+        (given[STAY] && (options->stay = PyObject_IsTrue(given[STAY])) < 0) ||
         stack_size_from(given[STACK_SIZE], QT_STACK_MIN, &options->stack_size) < 0)
         return -1;
     options->name = given[NAME] == Py_None ? NULL : given[NAME];
@@ -65,25 +67,38 @@ static Thread *new_thread(thread_kind_t kind, const options_t *options)
 /* The last step that can fail for a hosted thread. Runs no Python code on success. */
 static int join_run(Thread *thread)
 {
-    Run *run = this_run;
-    if (unlikely(!run)) {
+    Core *core = this_core;
+    if (unlikely(!core)) {
         Thread *spawner = thread_of_os_thread();
         if (!spawner)
             return -1;
-        if (!(run = spawner->run) || !run->loop) {
-            PyErr_SetString(PyExc_RuntimeError,
-                            "cannot spawn here: only a thread of a threads.run in progress can");
-            return -1;
-        }
+        core = spawner->run ? spawner->run->cores[0] : NULL;
+    }
+    Run *run = core ? core->run : NULL;
+    if (unlikely(!run || run->closed)) {
+        PyErr_SetString(PyExc_RuntimeError,
+                        "cannot spawn here: only a thread of a threads.run in progress can");
+        return -1;
     }
     thread->run = (Run *)Py_NewRef(run);
     if (thread->task.kind == QT_TASK_HOSTED)
-        thread->task.host = &run->host;
+        thread->task.host = &core->host;
+    Py_INCREF(thread);
+    lock_briefly(&run->lock);
     thread->daemon = thread->daemon || run->unwinding;
     run->essential += !thread->daemon;
     qt_list_push_back(&run->threads, &thread->link);
-    Py_INCREF(thread);
+    unlock_briefly(&run->lock);
     return 0;
+}
+
+/* The first thread of a run is its main one. */
+static void become_main(Thread *thread)
+{
+    Run *run = thread->run;
+    INTERP_SECTION(run);
+    run->main = (Thread *)Py_NewRef(thread);
+    run->has_begun = thread->is_main = true;
 }
 
 /* Keeps the exception, and takes back a thread that never started. */
@@ -137,13 +152,17 @@ PyObject *threads_spawn(PyObject *Py_UNUSED(module), PyObject *const *args, Py_s
         Py_XDECREF(thread);
         return NULL;
     }
-    if (unlikely(!thread->run->main))
-        thread->run->main = (Thread *)Py_NewRef(thread);
+    if (unlikely(!thread->run->has_begun))
+        become_main(thread);
     if (unlikely(options.bound))
         return start_bound(thread);
     if (unlikely(threads_on_spawn) && threads_on_spawn(thread) < 0)
         return undo_spawn(thread);
-    qt_host_ready_(thread->task.host, &thread->task);
+    /* An engine runs one thread at a time, so its threads would gain nothing by spreading. */
+    if (thread->run->core_count > 1)
+        cores_place(thread, options.stay || thread->is_main || qt_has(&thread->task, QT_IN_ENGINE));
+    else
+        qt_host_ready_(thread->task.host, &thread->task);
     return (PyObject *)thread;
 }
 

@@ -1,5 +1,6 @@
 /* Taking turns. A thread that blocks or ends switches straight to the next one. The fiber that
- * called run, the loop, gets a turn only to sleep, or for what cannot be done in mid-switch. */
+ * opened the core, its loop, gets a turn only to sleep, or for what cannot be done in mid-switch.
+ */
 #include "python/threads/threads.h"
 
 #include "python/core/stack.h"
@@ -7,95 +8,94 @@
 
 static Fiber *quiet_fiber_new(const fiber_kind_t *kind, Fiber *parent)
 {
-    int collecting = PyGC_Disable(); /* a finalizer must not run in mid-switch */
+    bool paused = interp_pause_collector(); /* a finalizer must not run in mid-switch */
     Fiber *fiber = fiber_new(kind, NULL, parent);
-    if (collecting)
-        PyGC_Enable();
+    interp_resume_collector(paused);
     return fiber;
 }
 
 static PyObject *wind_up(Fiber *self, PyObject *Py_UNUSED(value))
 {
-    return call_support("wind_up", "(OO)", this_run, self->data);
+    return call_support("wind_up", "(OO)", this_core->run, self->data);
 }
 
 /* The loop's stack is damaged, as the exception says. A child takes its place: it ends the run, and
  * then raises that exception, which goes to the loop's nearest living ancestor. */
-static __attribute__((noinline)) void replace_loop(Run *run)
+static __attribute__((noinline)) void replace_loop(Core *core)
 {
     static const fiber_kind_t kind = {.run = wind_up};
     PyObject *error = interp_take_error();
-    Fiber *fiber = quiet_fiber_new(&kind, run->loop);
+    Fiber *fiber = quiet_fiber_new(&kind, core->loop);
     if (!fiber || fiber_prepare(fiber) < 0)
         Py_FatalError("the caller of qt.threads.run has a damaged stack, and memory has run out");
     fiber->data = error;
-    Py_SETREF(run->loop, fiber);
+    Py_SETREF(core->loop, fiber);
 }
 
 /* Gives the turn to the loop, with a task for it to deal with, or null. Returns a hold on the fiber
  * to resume. */
-static Fiber *pass_to_loop(Run *run, qt_task_t *errand)
+static Fiber *pass_to_loop(Core *core, qt_task_t *errand)
 {
-    run->current = run->turn = NULL;
-    run->errand = errand;
-    home_set_fence(run->home, NULL);
+    core->current = core->turn = NULL;
+    core->errand = errand;
+    home_set_fence(core->home, NULL);
     /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
-    if (run->home->current != run->loop && fiber_ready(run->loop) < 0)
-        replace_loop(run);
-    return fiber_hold(run->loop);
+    if (core->home->current != core->loop && fiber_ready(core->loop) < 0)
+        replace_loop(core);
+    return fiber_hold(core->loop);
 }
 
 /* The fiber that stands for whoever has the turn. */
-static Fiber *rightful_fiber(Run *run)
+static Fiber *rightful_fiber(Core *core)
 {
-    return !run->turn ? run->loop : run->current ? run->turn->root : run->turn->parked_in;
+    return !core->turn ? core->loop : core->current ? core->turn->root : core->turn->parked_in;
 }
 
 /* A fiber of `self`, or of the loop for null, has been resumed with `value`, by us or by anyone.
  * Out of turn it passes control back with an error, for as often as it takes. */
-static __attribute__((noinline)) void refuse_until_turn(Run *run, Thread *self, PyObject *value)
+static __attribute__((noinline)) void refuse_until_turn(Core *core, Thread *self, PyObject *value)
 {
     for (;;) {
         Py_XDECREF(value);
         PyObject *cause = interp_take_error();
-        if (run->turn == self) {
+        if (core->turn == self) {
             Py_XDECREF(cause);
             return;
         }
         PyErr_Format(SwitchError, "cannot switch to %R: qt.threads decides when it runs",
-                     run->home->current);
+                     core->home->current);
         PyObject *error = interp_take_error();
         PyException_SetCause(error, cause);
-        Fiber *back = rightful_fiber(run);
-        home_set_fence(run->home, NULL);
+        Fiber *back = rightful_fiber(core);
+        home_set_fence(core->home, NULL);
         if (fiber_ready(back) == 0) {
             interp_put_error(error);
             value = fiber_resume(fiber_hold(back), NULL);
             continue;
         }
         /* Its stack has been damaged since it left. */
-        Thread *victim = run->turn;
+        Thread *victim = core->turn;
         PyObject *damage = interp_take_error();
         if (victim)
             victim->exception = Py_NewRef(damage);
-        back = pass_to_loop(run, victim ? &victim->task : run->errand);
+        back = pass_to_loop(core, victim ? &victim->task : core->errand);
         value = fiber_resume(back, Py_NewRef(Py_None));
         Py_DECREF(damage);
         Py_DECREF(error);
     }
 }
 
-static inline void await_turn(Run *run, Thread *self, PyObject *value)
+static inline void await_turn(Core *core, Thread *self, PyObject *value)
 {
-    if (likely(run->turn == self && value == Py_None))
+    if (likely(core->turn == self && value == Py_None))
         Py_DECREF(value);
     else
-        refuse_until_turn(run, self, value);
+        refuse_until_turn(core, self, value);
 }
 
-static int make_fiber(Run *run, Thread *thread)
+static int make_fiber(Core *core, Thread *thread)
 {
-    Fiber *fiber = quiet_fiber_new(&thread_fiber_kind, run->loop);
+    Fiber *fiber = quiet_fiber_new(&thread_fiber_kind, core->loop);
     if (!fiber)
         return -1;
     fiber->stack_size = thread->stack_size;
@@ -113,10 +113,10 @@ static int make_fiber(Run *run, Thread *thread)
 }
 
 /* On failure the thread cannot run, and `exception` says why. */
-static int ready_thread(Run *run, Thread *thread)
+static int ready_thread(Core *core, Thread *thread)
 {
-    home_set_fence(run->home, NULL); /* whoever is blocking will get another turn */
-    if (!thread->root ? make_fiber(run, thread) == 0 && home_may_switch(run->home) == 0
+    home_set_fence(core->home, NULL); /* whoever is blocking will get another turn */
+    if (!thread->root ? make_fiber(core, thread) == 0 && home_may_switch(core->home) == 0
                       : fiber_ready(thread->parked_in) == 0)
         return 0;
     thread->exception = interp_take_error();
@@ -125,55 +125,56 @@ static int ready_thread(Run *run, Thread *thread)
 
 /* Gives the turn to `task`, or to the loop if that is null or needs the loop's care. Returns a
  * hold on the fiber to resume. */
-static Fiber *pass_turn(Run *run, qt_task_t *task)
+static Fiber *pass_turn(Core *core, qt_task_t *task)
 {
-    run->current = NULL;
-    if (!task || task->block != thread_block || ready_thread(run, thread_of(task)) < 0)
-        return pass_to_loop(run, task);
-    run->turn = thread_of(task);
-    return fiber_hold(run->turn->parked_in);
+    core->current = NULL;
+    if (!task || task->block != thread_block || ready_thread(core, thread_of(task)) < 0)
+        return pass_to_loop(core, task);
+    core->turn = thread_of(task);
+    return fiber_hold(core->turn->parked_in);
 }
 
 /* Passes the turn on, and switches. Returns the value that comes back. */
-FAST_PATH PyObject *switch_to(Run *run, qt_task_t *task)
+FAST_PATH PyObject *switch_to(Core *core, qt_task_t *task)
 {
     Fiber *fiber = likely(task && task->block == thread_block) ? thread_of(task)->parked_in : NULL;
     if (unlikely(!fiber || !fiber_needs_no_care(fiber)))
-        return fiber_resume(pass_turn(run, task), Py_NewRef(Py_None));
-    run->current = NULL;
-    run->turn = thread_of(task);
+        return fiber_resume(pass_turn(core, task), Py_NewRef(Py_None));
+    core->current = NULL;
+    core->turn = thread_of(task);
     return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(fiber), Py_NewRef(Py_None));
 }
 
-static inline qt_task_t *next_task(Run *run)
+static inline qt_task_t *next_task(Core *core)
 {
-    qt_host_gather(&run->host);
-    return qt_host_pop(&run->host);
+    qt_host_gather(&core->host);
+    return unlikely(QT_PEEK(core->unstarted.length)) ? cores_next_task(core)
+                                                     : qt_host_pop(&core->host);
 }
 
-static inline void take_turn(Run *run, Thread *self)
+static inline void take_turn(Core *core, Thread *self)
 {
-    run->current = self;
+    core->current = self;
     QT_POKE(self->task.active, true);
 }
 
 /* Returns when the caller has been queued and its turn has come. */
 static void suspend(Thread *self)
 {
-    Run *run = self->run;
-    qt_task_t *task = next_task(run);
+    Core *core = core_of(self);
+    qt_task_t *task = next_task(core);
     if (task == &self->task)
         return;
     Fiber *earlier = NULL;
-    if (unlikely(self->parked_in != run->home->current)) {
+    if (unlikely(self->parked_in != core->home->current)) {
         earlier = self->parked_in;
-        self->parked_in = (Fiber *)Py_NewRef(run->home->current);
+        self->parked_in = (Fiber *)Py_NewRef(core->home->current);
     }
     QT_POKE(self->task.active, false);
-    await_turn(run, self, switch_to(run, task));
+    await_turn(core, self, switch_to(core, task));
     if (unlikely(earlier)) /* the root again; the other is running, so this frees nothing */
         Py_SETREF(self->parked_in, earlier);
-    take_turn(run, self);
+    take_turn(core, self);
 }
 
 void thread_block(qt_task_t *task, qt_time_t deadline)
@@ -202,31 +203,34 @@ void thread_yield(Thread *self)
 
 static void live(Fiber *fiber, Thread *self)
 {
-    Run *run = self->run;
-    take_turn(run, self);
-    PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL : thread_call(self);
-    if (unlikely(run->turn != self)) {
+    Core *core = core_of(self);
+    take_turn(core, self);
+    QT_POKE(self->core, (int16_t)core->index);
+    PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL
+                      : unlikely(self->counted)                     ? cores_call(self)
+                                                                    : thread_call(self);
+    if (unlikely(core->turn != self)) {
         /* The thread is waiting in a fiber that it started, and somebody else resumed this one. */
         PyObject *error = interp_take_error();
-        refuse_until_turn(run, self, NULL);
+        refuse_until_turn(core, self, NULL);
         interp_put_error(error);
     }
     thread_end(self, value);
 }
 
 /* Whether `task` is a new thread, and nobody could tell this fiber from a new one for it. */
-static bool can_take_over(Run *run, Fiber *fiber, qt_task_t *task)
+static bool can_take_over(Core *core, Fiber *fiber, qt_task_t *task)
 {
     enum { OURS = 3 }; /* the references of home->current, `root` and `parked_in` */
     return task && task->block == thread_block && !thread_of(task)->root &&
            thread_of(task)->stack_size == fiber->stack_size && Py_REFCNT(fiber) == OURS &&
            !fiber->weakrefs && !fiber->face && !fiber->storage && !fiber->closer &&
-           fiber->parent == run->loop && !((fiber->care & ~CARE_FRESH) | run->home->care) &&
+           fiber->parent == core->loop && !((fiber->care & ~CARE_FRESH) | core->home->care) &&
            qt_stack_stayed_shallow_(fiber->stack);
 }
 
 /* As after a switch, what the last thread leaves is freed before the next one may block. */
-static void take_over(Run *run, Fiber *fiber, Thread *next)
+static void take_over(Core *core, Fiber *fiber, Thread *next)
 {
     Thread *last = (Thread *)fiber->data;
     PyObject *context = next->context;
@@ -235,21 +239,21 @@ static void take_over(Run *run, Fiber *fiber, Thread *next)
     last->root = last->parked_in = NULL;
     fiber->data = Py_NewRef(next);
     Py_XSETREF(fiber->name, Py_XNewRef(next->name));
-    run->turn = next;
-    run->current = NULL;
-    interp_set_context(run->home->ts, context);
+    core->turn = next;
+    core->current = NULL;
+    Py_XDECREF(interp_swap_context(core->home->ts, context));
     Py_DECREF(last);
 }
 
 static PyObject *run_threads(Fiber *fiber, PyObject *Py_UNUSED(value))
 {
-    Run *run = ((Thread *)fiber->data)->run;
+    Core *core = core_of((Thread *)fiber->data);
     for (;;) {
         live(fiber, (Thread *)fiber->data);
-        run->successor = next_task(run);
-        if (!can_take_over(run, fiber, run->successor))
+        core->successor = next_task(core);
+        if (!can_take_over(core, fiber, core->successor))
             Py_RETURN_NONE;
-        take_over(run, fiber, thread_of(run->successor));
+        take_over(core, fiber, thread_of(core->successor));
     }
 }
 
@@ -262,7 +266,7 @@ static Fiber *leave(Fiber *fiber, PyObject **result)
     Thread *self = (Thread *)fiber->data;
     Py_CLEAR(self->root); /* the fiber is running, so these are not the last references */
     Py_CLEAR(self->parked_in);
-    return pass_turn(self->run, self->run->successor);
+    return pass_turn(core_of(self), core_of(self)->successor);
 }
 
 const fiber_kind_t thread_fiber_kind = {.run = run_threads, .leave = leave};
@@ -287,61 +291,68 @@ static void end_unrunnable(Thread *thread)
     if (thread->root) { /* it is in the middle of a wait, and queues may point into it for good */
         Py_INCREF(thread);
         if (thread->timed)
-            qt_timer_stop_(&thread->run->host.reactor, &thread->task);
+            qt_timer_stop_(&thread->task.host->reactor, &thread->task);
     }
     interp_put_error(exception);
     thread_end(thread, NULL);
 }
 
-/* Returns false if nothing happened for a while. */
-static bool idle(Run *run)
+void core_sleep(Core *core, qt_time_t deadline)
 {
-    qt_host_t *host = &run->host;
-    bool helpless = !QT_PEEK(host->reactor.pending);
-    qt_time_t patience = helpless ? qt_next_patience(run->patience) : QT_SIGNAL_PERIOD;
-    qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
-    qt_host_drowse_(host);
     PyThreadState *state = PyEval_SaveThread();
-    qt_host_sleep_(host, deadline);
+    qt_host_sleep_(&core->host, deadline);
     PyEval_RestoreThread(state);
-    if (QT_PEEK(host->queue.length) || !qt_inbox_empty(&host->inbox))
+}
+
+/* Returns false if this is the first core, and nothing happened for a while. */
+static bool idle(Core *core)
+{
+    Run *run = core->run;
+    if (core != run->cores[0]) {
+        cores_sleep(core, QT_FOREVER);
+        return true;
+    }
+    bool helpless = !QT_PEEK(core->host.reactor.pending);
+    qt_time_t patience = helpless ? qt_next_patience(core->patience) : QT_SIGNAL_PERIOD;
+    qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
+    if (run->core_count > 1) {
+        cores_sleep(core, deadline);
+    } else {
+        qt_host_drowse_(&core->host);
+        core_sleep(core, deadline);
+    }
+    if (core_has_work(core) || (run->core_count > 1 && qt_time_now() < deadline))
         return true;
     qt_stack_age();
-    run->patience = helpless ? patience : 0;
+    core->patience = helpless ? patience : 0;
     return false;
 }
 
-PyObject *run_drive(Run *run, PyObject *Py_UNUSED(unused))
+int core_drive(Core *core)
 {
-    if (run != this_run || run->home->current != run->loop || run->turn)
-        return PyErr_Format(PyExc_RuntimeError, "only the caller of run can drive it");
-    if (home_may_switch(run->home) < 0)
-        return NULL;
+    if (home_may_switch(core->home) < 0)
+        return -1;
     for (;;) {
-        qt_task_t *task = run->errand;
-        run->errand = NULL;
-        if (task == &run->news)
-            break;
+        qt_task_t *task = core->errand;
+        core->errand = NULL;
+        if (task == &core->news) {
+            core->has_news = false;
+            return true;
+        }
         if (task && thread_of(task)->kind == THREAD_NATIVE)
             end_native(thread_of(task));
         else if (task)
             end_unrunnable(thread_of(task));
 
-        if (!(task = next_task(run))) {
+        if (!(task = next_task(core))) {
             if (PyErr_CheckSignals() < 0)
-                return NULL;
+                return -1;
             /* A handler may have woken a thread. */
-            if (!QT_PEEK(run->host.queue.length) && !idle(run))
-                Py_RETURN_FALSE;
+            if (!QT_PEEK(core->host.queue.length) && !idle(core))
+                return false;
             continue;
         }
-        run->patience = 0;
-        await_turn(run, NULL, fiber_resume(pass_turn(run, task), Py_NewRef(Py_None)));
+        core->patience = 0;
+        await_turn(core, NULL, fiber_resume(pass_turn(core, task), Py_NewRef(Py_None)));
     }
-    run->has_news = false;
-    if (!run->alarm)
-        Py_RETURN_TRUE;
-    interp_put_error(run->alarm);
-    run->alarm = NULL;
-    return NULL;
 }

@@ -12,6 +12,7 @@ Thread *thread_new(thread_kind_t kind)
         qt_task_init_(&self->task, QT_TASK_OS, thread_block_os);
     QT_POKE(self->task.active, kind == THREAD_PLAIN);
     self->kind = kind;
+    QT_POKE(self->core, -1);
     self->deadline = QT_FOREVER;
     qt_list_init(&self->link);
     return self;
@@ -40,20 +41,39 @@ static bool is_alarm(PyObject *exception)
            PyErr_GivenExceptionMatches(exception, PyExc_SystemExit);
 }
 
-static void leave_run(Thread *self)
+/* False if it has been abandoned meanwhile. */
+static bool leave_run(Thread *self, bool as_failure)
 {
     Run *run = self->run;
+    lock_briefly(&run->lock);
+    bool was_there = !qt_list_empty(&self->link);
     qt_list_remove(&self->link);
-    run->essential -= !self->daemon;
-    if (self == run->main || !run->essential)
-        run_post_news(run);
+    run->essential -= was_there && !self->daemon;
+    bool is_news = was_there && (self->is_main || !run->essential);
+    if (unlikely(was_there && as_failure)) {
+        self->listed = true;
+        qt_list_push_back(&run->failures, &self->link);
+    }
+    unlock_briefly(&run->lock);
+    if (is_news)
+        core_post_news(run->cores[0]);
+    return was_there;
+}
+
+static void leave_failures(Thread *self)
+{
+    if (likely(!self->listed))
+        return;
+    lock_briefly(&self->run->lock);
+    qt_list_remove(&self->link);
+    unlock_briefly(&self->run->lock);
 }
 
 static __attribute__((noinline)) void record_exception(Thread *self, PyObject *exception)
 {
     Run *run = self->run;
     bool was_cancelled = QT_PEEK(self->task.requests) & QT_CANCELLED;
-    if (self != run->main && is_alarm(exception)) {
+    if (!self->is_main && is_alarm(exception)) {
         /* Ctrl-C lands in whichever thread is running, but it is meant for the program. */
         run_raise_alarm(run, exception);
         self->exception = PyObject_CallNoArgs(Cancelled);
@@ -68,19 +88,26 @@ static __attribute__((noinline)) void record_exception(Thread *self, PyObject *e
 /* A cancellation that came too late means nothing, but Ctrl-C must not get lost. */
 static __attribute__((noinline)) void pass_on_interrupts(Thread *self)
 {
-    PyObject *interrupts = self->interrupts;
-    self->interrupts = NULL;
-    qt_forget_cancel_(&self->task);
-    for (Py_ssize_t i = 0; i < PyList_GET_SIZE(interrupts); i++)
+    PyObject *interrupts = thread_take_interrupts(self);
+    for (Py_ssize_t i = 0; interrupts && i < PyList_GET_SIZE(interrupts); i++)
         if (!is_cancellation(PyList_GET_ITEM(interrupts, i)))
             run_raise_alarm(self->run, Py_NewRef(PyList_GET_ITEM(interrupts, i)));
-    Py_DECREF(interrupts);
+    Py_XDECREF(interrupts);
 }
 
-static void call_on_end(Thread *self)
+/* After this it gets no more interrupts. Returns its callback, if any. */
+static PyObject *mark_ended(Thread *self)
 {
+    INTERP_SECTION(self);
     PyObject *callback = self->on_end;
     self->on_end = NULL;
+    atomic_store_explicit(&self->ended, true, memory_order_release);
+    return callback;
+}
+
+/* Steals `callback`. */
+static void call_on_end(Thread *self, PyObject *callback)
+{
     PyObject *result = PyObject_CallOneArg(callback, (PyObject *)self);
     if (!result)
         run_raise_alarm(self->run, interp_take_error());
@@ -102,20 +129,18 @@ void thread_end(Thread *self, PyObject *value)
     self->result = value;
     if (unlikely(exception))
         record_exception(self, exception);
-    self->ended = true;
+    if (self->counted)
+        atomic_fetch_sub_explicit(&core_of(self)->load, 1, memory_order_relaxed);
+    PyObject *callback = mark_ended(self);
     if (unlikely(self->interrupts))
         pass_on_interrupts(self);
-    if (self->on_end)
-        call_on_end(self);
+    if (callback)
+        call_on_end(self, callback);
     qt_event_set(&self->done);
     if (qt_has(&self->task, QT_IN_ENGINE))
         qt_hooks_.end(&self->task);
-    if (unlikely(qt_list_empty(&self->link))) /* abandoned meanwhile */
-        return;
-    leave_run(self);
-    if (unlikely(self->failed && !self->reported))
-        qt_list_push_back(&self->run->failures, &self->link);
-    Py_DECREF(self);
+    if (leave_run(self, self->failed && !self->reported))
+        Py_DECREF(self);
 }
 
 static void lose_fiber(Fiber *fiber)
@@ -139,15 +164,14 @@ void thread_abandon(Thread *self, const char *why)
         self->abandoned = why;
     self->ended = true;
     qt_event_set(&self->done);
-    leave_run(self);
+    leave_run(self, false);
 }
 
 void thread_report(Thread *self)
 {
-    qt_list_remove(&self->link);
-    if (!self->failed || self->reported)
+    leave_failures(self);
+    if (!self->failed || atomic_exchange(&self->reported, true))
         return;
-    self->reported = true;
     PyObject *in_flight = interp_take_error();
     interp_put_error(Py_NewRef(self->exception));
     PyErr_WriteUnraisable((PyObject *)self);
@@ -169,7 +193,8 @@ static int thread_traverse(Thread *self, visitproc visit, void *arg)
 static int thread_clear(Thread *self)
 {
     self->failed = false;
-    Py_CLEAR(self->interrupts);
+    if (unlikely(self->interrupts))
+        Py_XDECREF(thread_take_interrupts(self));
     Py_CLEAR(self->function);
     Py_CLEAR(self->args);
     Py_CLEAR(self->context);
@@ -187,7 +212,7 @@ static void thread_dealloc(Thread *self)
         PyObject_CallFinalizerFromDealloc((PyObject *)self) < 0)
         return;
     PyObject_GC_UnTrack(self);
-    qt_list_remove(&self->link);
+    leave_failures(self);
     /* One thread's result can be another thread, to any depth. */
     Py_TRASHCAN_BEGIN(self, thread_dealloc);
     if (self->weakrefs)
@@ -252,18 +277,22 @@ int thread_cancel(Thread *self)
         return 0;
     }
     PyObject *exception = PyObject_CallNoArgs(Cancelled);
-    bool needed = !self->ended;
+    if (!exception)
+        return -1;
+    INTERP_SECTION(self);
+    bool needed = true;
     /* One is enough. Those of scopes and groups have arguments, and may yet be withdrawn. */
-    for (Py_ssize_t i = 0; self->interrupts && i < PyList_GET_SIZE(self->interrupts); i++) {
-        PyBaseExceptionObject *earlier = (void *)PyList_GET_ITEM(self->interrupts, i);
+    PyObject *interrupts = self->interrupts;
+    for (Py_ssize_t i = 0; interrupts && i < PyList_GET_SIZE(interrupts); i++) {
+        PyBaseExceptionObject *earlier = (void *)PyList_GET_ITEM(interrupts, i);
         if (Py_IS_TYPE(earlier, (PyTypeObject *)Cancelled) && !PyTuple_GET_SIZE(earlier->args))
             needed = false;
     }
-    int status = !exception ? -1 : needed ? thread_interrupt(self, exception) : 0;
+    int status = needed ? thread_interrupt(self, exception) : 0;
     if (!self->ended)
         qt_resume_(&self->task);
-    Py_XDECREF(exception);
-    return status;
+    Py_DECREF(exception);
+    return Py_MIN(status, 0);
 }
 
 static PyObject *cancel_method(Thread *self, PyObject *Py_UNUSED(unused))
@@ -298,7 +327,7 @@ static PyObject *interrupt_method(Thread *self, PyObject *exception)
 {
     if (!PyExceptionInstance_Check(exception) || self->kind == THREAD_NATIVE)
         return PyErr_Format(PyExc_TypeError, "cannot raise %R in %R", exception, self);
-    return !self->ended && thread_interrupt(self, exception) < 0 ? NULL : Py_NewRef(Py_None);
+    return thread_interrupt(self, exception) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 static PyObject *withdraw_method(Thread *self, PyObject *exception)
@@ -309,15 +338,19 @@ static PyObject *withdraw_method(Thread *self, PyObject *exception)
 
 static PyObject *thread_on_end(Thread *self, PyObject *callback)
 {
-    if (self->ended)
-        return PyObject_CallOneArg(callback, (PyObject *)self);
-    Py_XSETREF(self->on_end, Py_NewRef(callback));
-    Py_RETURN_NONE;
+    {
+        INTERP_SECTION(self);
+        if (!self->ended) {
+            Py_XSETREF(self->on_end, Py_NewRef(callback));
+            Py_RETURN_NONE;
+        }
+    }
+    return PyObject_CallOneArg(callback, (PyObject *)self);
 }
 
 static PyObject *take_failure(Thread *self, PyObject *Py_UNUSED(unused))
 {
-    if (!self->failed)
+    if (!self->ended || !self->failed)
         Py_RETURN_NONE;
     self->reported = true;
     return Py_NewRef(self->exception);
@@ -334,17 +367,18 @@ static PyObject *run_bound(Thread *self, PyObject *Py_UNUSED(unused))
     PyObject *outer = Py_XNewRef(interp_context(state));
     PyObject *context = self->context;
     self->context = NULL;
-    interp_set_context(state, context);
+    Py_XDECREF(interp_swap_context(state, context));
     PyObject *ready = thread_set_for_os_thread(self) < 0 ? NULL : threads_yield_now(NULL, NULL);
     Py_XDECREF(ready);
     thread_end(self, ready ? thread_call(self) : NULL);
-    interp_set_context(state, outer);
+    Py_XDECREF(interp_swap_context(state, outer));
     Py_RETURN_NONE;
 }
 
 /* What it waits for: a verb, an object or an address or None, and its innermost frame or None. */
 static PyObject *get_wait(Thread *self, void *Py_UNUSED(closure))
 {
+    INTERP_STOP_OTHERS();
     const char *verb = QT_PEEK(self->task.verb);
     const void *address;
     if (self->kind == THREAD_NATIVE && qt_thread_waits_for_(self->handle, &verb, &address))
@@ -403,6 +437,17 @@ static PyObject *get_is_hosted(Thread *self, void *Py_UNUSED(closure))
     return PyBool_FromLong(self->kind == THREAD_HOSTED);
 }
 
+static PyObject *get_core(Thread *self, void *Py_UNUSED(closure))
+{
+    int index = QT_PEEK(self->core);
+    return index < 0 ? Py_NewRef(Py_None) : PyLong_FromLong(index);
+}
+
+static PyObject *get_exception(Thread *self, void *Py_UNUSED(closure))
+{
+    return Py_NewRef(self->ended && self->exception ? self->exception : Py_None);
+}
+
 static PyObject *get_optional(Thread *self, void *offset)
 {
     PyObject *value = *(PyObject **)(void *)((char *)self + (size_t)offset);
@@ -454,11 +499,15 @@ static PyGetSetDef thread_getset[] = {
      PyDoc_STR("'runnable', 'active', 'sleeping', 'stopped' or 'zombie'."), NULL},
     {"priority", (getter)get_priority, (setter)set_priority,
      PyDoc_STR("The highest runs first. A change applies when it is next queued."), NULL},
+    {"core", (getter)get_core, NULL,
+     PyDoc_STR("The core that it runs on, counted from 0. None until it starts, and for a bound or "
+               "C thread."),
+     NULL},
     {"_id", (getter)get_id, NULL, NULL, NULL},
     {"_is_hosted", (getter)get_is_hosted, NULL, NULL, NULL},
     {"_waits_for", (getter)get_wait, NULL, NULL, NULL},
     {"_run", (getter)get_optional, NULL, NULL, FIELD(run)},
-    {"_exception", (getter)get_optional, NULL, NULL, FIELD(exception)},
+    {"_exception", (getter)get_exception, NULL, NULL, NULL},
     {"_scopes", (getter)get_optional, (setter)set_optional, NULL, FIELD(scopes)},
     {"_locals", (getter)get_optional, (setter)set_optional, NULL, FIELD(locals)},
     {"_deadline", NULL, (setter)set_deadline, NULL, NULL},

@@ -1,13 +1,17 @@
-/* Python threads: the tasks of a host (see threads/scheduler.h), switched as fibers.
+/* Python threads: the tasks of hosts (see threads/scheduler.h), switched as fibers. A run has a
+ * host, and an OS thread, for each of its cores.
  *
  *   switch.c   taking turns, and the loop that idles
  *   run.c      one call of threads.run, and fork
+ *   cores.c    sharing out new threads, if there are several cores
  *   spawn.c    starting threads
  *   thread.c   the Thread type
  *   wait.c     what every blocking call shares: timeouts, interruptions, OS threads
  *   locks.c, channel.c, io.c   the things to wait for
  *
- * All of this needs the GIL. No Python code runs between arming a task and leaving its fiber. */
+ * No Python code runs between arming a task and leaving its fiber. With no GIL, a Core is its OS
+ * thread's, in the sense of core/interp_threads.h. A Thread's section guards its `interrupts`,
+ * `on_end` and the setting of `ended`, and a Run's guards its Python objects. */
 #ifndef QT_PYTHON_THREADS_H
 #define QT_PYTHON_THREADS_H
 
@@ -19,9 +23,10 @@
 #include "threads/sync.h"
 
 typedef struct Run Run;
+typedef struct Core Core;
 
 typedef enum {
-    THREAD_HOSTED, /* a fiber on its run's OS thread */
+    THREAD_HOSTED, /* a fiber on one of its run's cores */
     THREAD_BOUND,  /* an OS thread that spawn started */
     THREAD_NATIVE, /* a C thread; `task` only waits for it to end */
     THREAD_PLAIN,  /* any other OS thread */
@@ -30,24 +35,32 @@ typedef enum {
 typedef struct {
     PyObject_HEAD
     qt_task_t task;
-    Run *run;             /* a reference; null for THREAD_PLAIN */
-    Fiber *root;          /* a hosted thread's own fiber, from its first turn to its end */
-    Fiber *parked_in;     /* where its next turn resumes: `root`, or a fiber that it runs */
-    PyObject *interrupts; /* null, or a list of exceptions for its next waits to raise */
-    qt_time_t deadline;   /* the earliest of its timeout() scopes */
-    PyObject *awaited;    /* during a wait, for reports; not a reference */
-    uint8_t kind;         /* a thread_kind_t */
-    bool timed;           /* its timer is counted in the host's reactor */
-    bool retaking;        /* it is in the shielded wait with which Condition.wait ends */
-    bool daemon;          /* the run does not wait for it */
-    bool ended;
-    bool failed;   /* `exception` is more than the answer to a cancellation */
-    bool reported; /* someone has been told of `exception` */
+    Run *run;                     /* a reference; null for THREAD_PLAIN */
+    Fiber *root;                  /* a hosted thread's own fiber, from its first turn to its end */
+    Fiber *parked_in;             /* where its next turn resumes: `root`, or a fiber that it runs */
+    PyObject *_Atomic interrupts; /* null, or a list of exceptions for its next waits to raise */
+    qt_time_t deadline;           /* the earliest of its timeout() scopes */
+    PyObject *awaited;            /* during a wait, for reports; not a reference */
+    uint8_t kind;                 /* a thread_kind_t */
+    bool timed;                   /* its timer is counted in the host's reactor */
+    bool retaking;                /* it is in the shielded wait with which Condition.wait ends */
+    bool daemon;                  /* the run does not wait for it */
+    bool is_main;                 /* of its run */
+    atomic_bool ended;
+    bool failed;          /* `exception` is more than the answer to a cancellation */
+    bool listed;          /* it has been put among its run's failures */
+    atomic_bool reported; /* someone has been told of `exception` */
+    bool counted;         /* in its core's `load` */
+    uint16_t origin;      /* with `counted`: the index of its spawner's core */
+    _Atomic int16_t core; /* the index of the one that it has started on, or -1 */
 
     PyObject *function, *args; /* for a C thread, `args` is whatever must outlive it */
     PyObject *context;
     size_t stack_size;
-    qt_thread_t handle; /* of a C thread */
+    union {
+        qt_thread_t handle;   /* of a C thread */
+        qt_time_t spawned_at; /* of one that is among a core's `unstarted` */
+    };
     PyObject *result, *exception;
     const char *abandoned; /* why it has neither */
     qt_event_t done;
@@ -57,31 +70,78 @@ typedef struct {
     PyObject *name, *scopes, *locals, *weakrefs;
 } Thread;
 
-struct Run {
-    PyObject_HEAD
+_Static_assert(!INTERP_HAS_GIL || sizeof(Thread) + 2 * sizeof(void *) <= 512,
+               "CPython's fast allocator takes no more");
+
+/* Whether a core has anything to do and, if not, whether it will wake by the clock to look for it.
+ */
+typedef enum { CORE_BUSY, CORE_WATCHING, CORE_ASLEEP } core_state_t;
+
+struct Core {
     Thread *current; /* `turn`, once it has landed and may block again; not a reference */
     Thread *turn;    /* the thread that should be running, or null for the loop */
     Home *home;
-    Fiber *loop; /* the fiber that called run; null once closed */
+    Fiber *loop; /* the fiber that opened it; null once closed */
+    Run *run;    /* which owns it, and to which an open core has a reference */
     qt_host_t host;
 
     qt_task_t news; /* queued to make the loop return to Python */
-    bool has_news;
+    atomic_bool has_news;
     qt_task_t *errand;    /* a task that was popped, but that only the loop can deal with */
     qt_task_t *successor; /* of a thread that has ended, until its fiber does */
     qt_time_t patience;
+    Core *outer; /* in the child of a fork: the core that this one's run was called on */
 
-    Thread *main;       /* a reference */
-    qt_link_t threads;  /* those that have not ended */
-    qt_link_t failures; /* those whose exception may still need reporting */
-    size_t essential;   /* of `threads`, those that are not daemons */
-    bool unwinding;     /* new threads are daemons */
-    bool forked;        /* this is the child of a fork */
-    PyObject *alarm;    /* an exception for the loop to raise */
-    PyObject *helpers;  /* the Python side's */
-    Run *outer;         /* in the child of a fork: the run that this one was called in */
-    qt_link_t link;     /* among the open runs */
+    /* For cores.c. */
+    unsigned index;
+    size_t round_left; /* turns, before the other queue has its round */
+    bool round_starts; /* this round is that of `unstarted` */
+    bool was_called;   /* its last sleep was ended for nothing */
+    bool is_in_demand; /* its last sleep was soon ended by another OS thread */
+    _Alignas(64) _Atomic uint16_t credits[256];
+    _Alignas(64) _Atomic core_state_t state;
+    _Atomic unsigned load; /* its hosted threads that have not ended */
+    qt_spin_t lock;
+    qt_runq_t unstarted; /* under `lock`: threads that any core may take */
+
+    char scratch[64 << 10]; /* see io.c */
 };
+
+struct Run {
+    PyObject_HEAD
+    Core **cores; /* the first supervises; all are there before the first spawn */
+    unsigned core_count, core_room;
+    _Atomic unsigned sleepers; /* cores that are CORE_ASLEEP */
+    bool shuffled;
+    uint64_t seed;
+    Thread *main;       /* a reference */
+    bool has_begun;     /* it has had one */
+    bool forked;        /* this is the child of a fork */
+    atomic_bool closed; /* its first core is */
+    PyObject *alarm;    /* an exception for the first core's loop to raise */
+    PyObject *helpers;  /* the Python side's */
+    qt_link_t link;     /* among the open runs, which the shared section guards */
+
+    char gap[64];
+    qt_spin_t lock;        /* guards the rest */
+    qt_link_t threads;     /* those that have not ended */
+    qt_link_t failures;    /* those whose exception may still need reporting */
+    size_t essential;      /* of `threads`, those that are not daemons */
+    atomic_bool unwinding; /* new threads are daemons */
+};
+
+/* For a few instructions, in which nothing blocks. So a stopped thread holds no such lock. */
+static inline void lock_briefly(qt_spin_t *lock)
+{
+    if (!INTERP_HAS_GIL)
+        qt_spin_lock(lock);
+}
+
+static inline void unlock_briefly(qt_spin_t *lock)
+{
+    if (!INTERP_HAS_GIL)
+        qt_spin_unlock(lock);
+}
 
 /* module.c */
 
@@ -93,9 +153,10 @@ extern PyObject *support_module; /* qt.threads._support */
 /* run.c */
 
 extern PyTypeObject Run_Type;
-extern _Thread_local Run *this_run;
+extern _Thread_local Core *this_core;
 
-void run_post_news(Run *run);
+/* From any OS thread. */
+void core_post_news(Core *core);
 
 /* Has `exception` raised in the main thread or, failing that, by the loop. Steals it. */
 void run_raise_alarm(Run *run, PyObject *exception);
@@ -110,8 +171,32 @@ extern const fiber_kind_t thread_fiber_kind;
 void thread_block(qt_task_t *task, qt_time_t deadline);
 void thread_yield(Thread *self);
 
-/* Run.drive. */
-PyObject *run_drive(Run *run, PyObject *unused);
+/* The loop. Returns true when there is news, and on the first core false after a while of idling.
+ */
+int core_drive(Core *core);
+
+static inline bool core_has_work(Core *core)
+{
+    return QT_PEEK(core->host.queue.length) || !qt_inbox_empty(&core->host.inbox) ||
+           QT_PEEK(core->unstarted.length);
+}
+
+/* For a core that has begun to drowse. */
+void core_sleep(Core *core, qt_time_t deadline);
+
+/* cores.c, for a run that has several. */
+
+/* Queues a new thread, whose host is its spawner's. With `stay`, it remains so. */
+void cores_place(Thread *thread, bool stay);
+
+/* thread_call, for a thread that was queued so. */
+PyObject *cores_call(Thread *thread);
+
+/* For a core that has unstarted threads. */
+qt_task_t *cores_next_task(Core *core);
+
+/* For a core that has nothing to run. It may return early. */
+void cores_sleep(Core *core, qt_time_t deadline);
 
 /* thread.c */
 
@@ -120,6 +205,12 @@ extern PyTypeObject Thread_Type;
 static inline Thread *thread_of(qt_task_t *task)
 {
     return QT_CONTAINER(task, Thread, task);
+}
+
+/* For a hosted or a C thread. It may change until the thread starts. */
+static inline Core *core_of(Thread *thread)
+{
+    return QT_CONTAINER(thread->task.host, Core, host);
 }
 
 Thread *thread_new(thread_kind_t kind);
@@ -141,7 +232,7 @@ void thread_report(Thread *self);
 /* spawn.c */
 
 /* If not null, sees each hosted thread before it is first queued, and may fail its spawn. */
-extern int (*threads_on_spawn)(Thread *child);
+extern int (*_Atomic threads_on_spawn)(Thread *child);
 
 int priority_from(PyObject *object, int *priority);
 PyObject *threads_spawn(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
@@ -153,6 +244,8 @@ PyObject *threads_spawn_native(PyObject *module, PyObject *const *args, Py_ssize
 
 extern unsigned long threads_main_ident; /* of the OS thread that runs signal handlers */
 
+extern PyObject *threads_key; /* under which a thread state's dict has its Thread */
+
 /* The Thread that stands for this OS thread. Borrowed. */
 Thread *thread_of_os_thread(void);
 int thread_set_for_os_thread(Thread *thread);
@@ -163,18 +256,21 @@ void thread_block_os(qt_task_t *task, qt_time_t deadline);
  * which must be free when that thread comes back to it. */
 static inline Thread *thread_current(void)
 {
-    Run *run = this_run;
-    if (likely(run && run->current && !(run->home->care & CARE_BARRED))) {
-        Fiber *fiber = run->home->current;
-        if (likely(fiber == run->current->root) || fiber->kind != &thread_fiber_kind)
-            return run->current;
+    Core *core = this_core;
+    if (likely(core && core->current && !(core->home->care & CARE_BARRED))) {
+        Fiber *fiber = core->home->current;
+        if (likely(fiber == core->current->root) || fiber->kind != &thread_fiber_kind)
+            return core->current;
     }
     return thread_of_os_thread();
 }
 
-/* Has one of the thread's waits raise `exception`, an instance. */
+/* Has one of the thread's waits raise `exception`, an instance. Returns 1 if it has ended. */
 int thread_interrupt(Thread *thread, PyObject *exception);
 void thread_withdraw(Thread *thread, PyObject *exception);
+
+/* Takes them all away, as a list or null. */
+PyObject *thread_take_interrupts(Thread *thread);
 
 /* Raises the interruption or the expiry of a scope that is due, if any. */
 int thread_raise_due(Thread *self);
@@ -236,13 +332,13 @@ PyObject *threads_sleep(PyObject *module, PyObject *seconds);
 /* How every object that C threads can share begins. */
 typedef struct {
     PyObject_HEAD
-    void *address; /* of the C object */
-    bool exposed;  /* C code may have the address */
+    void *address;       /* of the C object */
+    atomic_bool exposed; /* C code may have the address */
     PyObject *weakrefs;
 } Shared;
 
 /* Live objects that are exposed. Any OS thread of the process might use one. */
-extern size_t exposed_count;
+extern _Atomic size_t exposed_count;
 
 PyObject *shared_get_address(Shared *self, void *unused);
 PyObject *shared_get_pointer(Shared *self, void *c_type);

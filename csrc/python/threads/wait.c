@@ -8,26 +8,22 @@
 
 /* OS threads. */
 
-static PyObject *thread_key(void)
-{
-    static PyObject *key;
-    return key ? key : (key = PyUnicode_InternFromString("qt.thread"));
-}
+PyObject *threads_key;
 
 int thread_set_for_os_thread(Thread *thread)
 {
     PyObject *dict = PyThreadState_GetDict();
-    if (!dict || !thread_key()) {
+    if (!dict) {
         PyErr_NoMemory();
         return -1;
     }
-    return PyDict_SetItem(dict, thread_key(), (PyObject *)thread);
+    return PyDict_SetItem(dict, threads_key, (PyObject *)thread);
 }
 
 Thread *thread_of_os_thread(void)
 {
     PyObject *dict = PyThreadState_GetDict();
-    Thread *thread = dict && thread_key() ? (Thread *)PyDict_GetItem(dict, thread_key()) : NULL;
+    Thread *thread = dict ? (Thread *)PyDict_GetItem(dict, threads_key) : NULL;
     if (thread || !(thread = thread_new(THREAD_PLAIN)))
         return thread;
     int status = thread_set_for_os_thread(thread);
@@ -77,7 +73,7 @@ static int raise_later(void *exception)
 void thread_block_os(qt_task_t *task, qt_time_t deadline)
 {
     /* Code that runs between two turns would hold up every thread of the run. */
-    if (this_run && qt_disarm(task, REFUSED))
+    if (this_core && qt_disarm(task, REFUSED))
         return;
     bool listens = handles_signals();
     task->on_signal = listens ? run_handlers : NULL;
@@ -102,8 +98,10 @@ int thread_interrupt(Thread *thread, PyObject *exception)
     PyObject *spare = PyList_New(0); /* first, since it may run the collector */
     if (!spare)
         return -1;
-    int status = PyList_Append(thread->interrupts ? thread->interrupts : spare, exception);
-    if (status == 0 && !thread->interrupts)
+    INTERP_SECTION(thread);
+    PyObject *list = thread->interrupts ? thread->interrupts : spare;
+    int status = thread->ended ? 1 : PyList_Append(list, exception);
+    if (status == 0 && list == spare)
         thread->interrupts = Py_NewRef(spare);
     if (status == 0)
         qt_cancel_(&thread->task);
@@ -111,28 +109,38 @@ int thread_interrupt(Thread *thread, PyObject *exception)
     return status;
 }
 
-static PyObject *take_interrupt(Thread *thread, Py_ssize_t index)
+PyObject *thread_take_interrupts(Thread *thread)
 {
-    PyObject *exception = Py_NewRef(PyList_GET_ITEM(thread->interrupts, index));
-    if (PyList_GET_SIZE(thread->interrupts) == 1) {
-        Py_CLEAR(thread->interrupts);
-        qt_forget_cancel_(&thread->task);
-    } else {
-        if (PyList_SetSlice(thread->interrupts, index, index + 1, NULL) < 0)
-            PyErr_Clear();
-        atomic_fetch_or(&thread->task.requests, QT_CANCEL);
+    INTERP_SECTION(thread);
+    qt_forget_cancel_(&thread->task);
+    return atomic_exchange(&thread->interrupts, NULL);
+}
+
+/* Takes away `wanted`, or the first for null. Returns the reference, or null if it is not there. */
+static PyObject *take_interrupt(Thread *thread, PyObject *wanted)
+{
+    INTERP_SECTION(thread);
+    PyObject *list = thread->interrupts;
+    for (Py_ssize_t i = 0; list && i < PyList_GET_SIZE(list); i++) {
+        PyObject *exception = PyList_GET_ITEM(list, i);
+        if (wanted && exception != wanted)
+            continue;
+        Py_INCREF(exception);
+        if (PyList_GET_SIZE(list) == 1) {
+            Py_DECREF(thread_take_interrupts(thread));
+        } else {
+            atomic_fetch_or(&thread->task.requests, QT_CANCEL);
+            if (PyList_SetSlice(list, i, i + 1, NULL) < 0)
+                PyErr_Clear();
+        }
+        return exception;
     }
-    return exception;
+    return NULL;
 }
 
 void thread_withdraw(Thread *thread, PyObject *exception)
 {
-    for (Py_ssize_t i = 0; thread->interrupts && i < PyList_GET_SIZE(thread->interrupts); i++) {
-        if (PyList_GET_ITEM(thread->interrupts, i) == exception) {
-            Py_DECREF(take_interrupt(thread, i));
-            return;
-        }
-    }
+    Py_XDECREF(take_interrupt(thread, exception));
 }
 
 /* Steals `exception`. As a raise statement does, it chains the one being handled. */
@@ -147,8 +155,8 @@ static int raise_instance(PyObject *exception)
 
 static int raise_interrupt(Thread *self)
 {
-    return raise_instance(self->interrupts ? take_interrupt(self, 0)
-                                           : PyObject_CallNoArgs(Cancelled));
+    PyObject *exception = take_interrupt(self, NULL);
+    return raise_instance(exception ? exception : PyObject_CallNoArgs(Cancelled));
 }
 
 static int raise_expiry(Thread *self)

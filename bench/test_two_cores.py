@@ -1,0 +1,214 @@
+"""Work on two cores, which needs a free-threaded CPython. runloom calls its cores hubs.
+
+The machine's two CPUs are not always worth two, so each speed-up stands beside that of plain OS
+threads in the same rounds.
+"""
+
+import math
+import multiprocessing
+import random
+import sys
+import threading
+import time
+from functools import partial
+from itertools import repeat
+
+import pytest
+from loops import N, in_turn, ping_pong, spawning
+
+import qt
+from qt import threads
+
+HAS_GIL = getattr(sys, "_is_gil_enabled", lambda: True)()
+pytestmark = [
+    pytest.mark.skipif(HAS_GIL, reason="it needs a free-threaded CPython"),
+    pytest.mark.filterwarnings("ignore:.*use of fork"),
+]
+
+
+def fastest(functions, rounds):
+    best = dict.fromkeys(functions, math.inf)
+    for key, function in [*functions.items()] * rounds:
+        start = time.perf_counter()
+        function()
+        best[key] = min(best[key], time.perf_counter() - start)
+    return best
+
+
+def on_os_threads(count, function):
+    workers = [threading.Thread(target=function) for _ in range(count)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+
+
+def park_twice(caller):
+    caller.switch()
+    caller.switch()
+
+
+def use_fibers():
+    caller = qt.current()
+    for _ in repeat(None, 200_000):
+        fiber = qt.Fiber(park_twice)
+        fiber.switch(caller)
+        fiber.switch()
+        fiber.switch()
+
+
+def in_processes(count, function):
+    """They share nothing, so they show what the two CPUs are worth for this work."""
+    children = [multiprocessing.get_context("fork").Process(target=function) for _ in range(count)]
+    for child in children:
+        child.start()
+    for child in children:
+        child.join()
+
+
+def test_fibers_on_two_os_threads(record):
+    ways = {"qt": on_os_threads, "processes": in_processes}
+    best = fastest(
+        {(who, n): partial(ways[who], n, use_fibers) for who in ways for n in (1, 2)}, 40
+    )
+    for who in ways:
+        speed_up = 2 * best[who, 1] / best[who, 2]
+        record("Two OS threads that create and switch fibers, against one", who, speed_up, "times")
+
+
+# Jobs.
+
+
+def mandelbrot(tile, side=12, tiles=16):
+    """Lange's: 256 tiles, of which those inside the set take far longer."""
+    top, left = divmod(tile, tiles)
+    total, step = 0, 3 / (side * tiles)
+    for row in range(top * side, (top + 1) * side):
+        for column in range(left * side, (left + 1) * side):
+            c, z, turns = complex(column * step - 2, row * step - 1.5), 0j, 0
+            while turns < 60 and z.real * z.real + z.imag * z.imag < 4:
+                z, turns = z * z + c, turns + 1
+            total += turns
+    return total
+
+
+def matrix_rows(part, order=96, parts=8):
+    """Frese's: a product in 8 parts. Each makes its own numbers, whose counts are then its own."""
+    columns = [[float(i ^ j) for i in range(order)] for j in range(order)]
+    rows = columns[part * order // parts : (part + 1) * order // parts]
+    return [[sum([a * b for a, b in zip(r, c, strict=True)]) for c in columns] for r in rows]
+
+
+def count_up(steps):
+    total = 0
+    for step in range(steps):
+        total += step
+    return total
+
+
+def uneven():
+    """From 100 steps to 200,000, so that sharing them out by number would not do."""
+    choose = random.Random(1)
+    return [
+        partial(count_up, min(int(100 * choose.paretovariate(0.5)), 200_000)) for _ in range(200)
+    ]
+
+
+JOBS = {
+    "Mandelbrot in 256 tiles": [partial(mandelbrot, tile) for tile in range(256)],
+    "Matrix product in 8 parts": [partial(matrix_rows, part) for part in range(8)],
+    "200 jobs of very uneven length": uneven(),
+}
+
+
+def with_qt(jobs, cores):
+    def main():
+        for job in jobs:
+            threads.spawn(job)
+
+    threads.run(main, cores=cores)
+
+
+def with_runloom(jobs, cores):
+    import runloom_c
+
+    def main():
+        for job in jobs:
+            runloom_c.mn_fiber(job)
+
+    on_hubs(cores, main)
+
+
+def on_hubs(count, main):
+    import runloom_c
+
+    runloom_c.mn_init(count)
+    try:
+        runloom_c.mn_fiber(main)
+        runloom_c.mn_run()
+    finally:
+        runloom_c.mn_fini()
+
+
+def with_os_threads(jobs, cores):
+    """Their best case: each takes the next job from one list."""
+    left = jobs[::-1]
+
+    def work():
+        try:
+            while True:
+                left.pop()()
+        except IndexError:
+            pass
+
+    on_os_threads(cores, work)
+
+
+@pytest.mark.parametrize("row", JOBS)
+def test_jobs(record, row):
+    ways = {"qt": with_qt, "OS threads": with_os_threads, "runloom": with_runloom}
+    best = fastest({(who, n): partial(ways[who], JOBS[row], n) for who in ways for n in (1, 2)}, 40)
+    for who in ways:
+        record(f"{row}, two cores against one", who, best[who, 1] / best[who, 2], "times", 0.95)
+        record(f"{row}, on two cores", who, best[who, 2] * 1e9)
+
+
+# The scheduler's own operations.
+
+
+def both_yield(api):
+    """Four threads, so that each core has two to switch between."""
+    for _ in range(2):
+        api.spawn(partial(in_turn, api))
+
+
+ROWS = {
+    "Python yield, on two cores": (both_yield, 2 * N),
+    "Python spawn and finish, on two cores": (spawning, N),
+    "Python channel round trip, on two cores": (ping_pong, N),
+}
+
+
+@pytest.mark.parametrize("row", ROWS)
+def test_operations(record, row):
+    """A long run, since starting the cores is part of it."""
+    import runloom_c
+
+    class Ours:
+        spawn, pause, channel = threads.spawn, threads.yield_now, threads.Channel
+
+    class Runloom:
+        spawn, pause, channel = runloom_c.mn_fiber, runloom_c.sched_yield, runloom_c.Chan
+
+    function, operations = ROWS[row]
+
+    def main(api):
+        for _ in range(10):
+            function(api)
+
+    ways = {
+        "qt": partial(threads.run, main, Ours, cores=2),
+        "runloom": partial(on_hubs, 2, partial(main, Runloom)),
+    }
+    for who, seconds in fastest(ways, 15).items():
+        record(row, who, seconds * 1e8 / operations, target=1.5)

@@ -1,0 +1,218 @@
+/* Which core a thread starts on. Once it has started it cannot move, so this is the only choice.
+ *
+ * A new thread goes in the `unstarted` queue of its spawner's core, or of one other core if that
+ * has fewer threads. An idle core takes it from there only when it has waited for PATIENCE on a
+ * busy one. Taking it sooner would leave every connection of a server on the core that accepted it.
+ *
+ * A thread that ends within BRIEF is not worth sending away. So each one that does earns its
+ * spawner's core the credit to keep a few more of the same function. */
+#include "python/threads/threads.h"
+
+#define PATIENCE (200 * QT_MICROSECOND)
+
+#define BRIEF (3 * QT_MICROSECOND)
+enum { EARNED = 4, MOST_CREDIT = 512 };
+
+/* About what a sleep and a wake-up would cost. */
+#define SPIN (25 * QT_MICROSECOND)
+
+static Thread *first_unstarted(Core *core)
+{
+    qt_runq_t *queue = &core->unstarted;
+    return thread_of(qt_task_of(queue->levels[qt_top_level(queue->occupied)].first));
+}
+
+/* Sees that an idle core, if there is one, comes to look at the queues. */
+static void call_for_help(Run *run)
+{
+    for (unsigned i = 0; atomic_load(&run->sleepers) && i < run->core_count; i++) {
+        if (atomic_load(&run->cores[i]->state) == CORE_ASLEEP) {
+            qt_host_rouse_(&run->cores[i]->host);
+            return;
+        }
+    }
+}
+
+static void assign(Thread *thread, Core *core)
+{
+    thread->task.host = &core->host;
+    thread->counted = true;
+    atomic_fetch_add_explicit(&core->load, 1, memory_order_relaxed);
+}
+
+/* A few functions may share one, and an update may be lost. Neither does harm. */
+static _Atomic uint16_t *credit_for(Core *core, PyObject *function)
+{
+    if (PyMethod_Check(function))
+        function = PyMethod_GET_FUNCTION(function);
+    uint64_t identity = PyFunction_Check(function)
+                            ? (uintptr_t)((PyFunctionObject *)function)->func_code
+                            : (uintptr_t)Py_TYPE(function);
+    return &core->credits[qt_random(&identity, Py_ARRAY_LENGTH(core->credits))];
+}
+
+static bool spend_credit(Core *core, Thread *thread)
+{
+    _Atomic uint16_t *place = credit_for(core, thread->function);
+    uint16_t credit = QT_PEEK(*place);
+    if (credit)
+        QT_POKE(*place, credit - 1);
+    return credit;
+}
+
+PyObject *cores_call(Thread *thread)
+{
+    _Atomic uint16_t *credit = credit_for(thread->run->cores[thread->origin], thread->function);
+    if (QT_PEEK(*credit) > MOST_CREDIT - EARNED)
+        return thread_call(thread);
+    qt_time_t start = qt_time_now();
+    PyObject *value = thread_call(thread);
+    QT_POKE(*credit,
+            qt_time_now() - start < BRIEF ? Py_MIN(QT_PEEK(*credit) + EARNED, MOST_CREDIT) : 0);
+    return value;
+}
+
+void cores_place(Thread *thread, bool stay)
+{
+    Run *run = thread->run;
+    Core *core = core_of(thread);
+    unsigned distance = 1 + (unsigned)(thread->task.id % (run->core_count - 1));
+    Core *other = run->cores[(core->index + distance) % run->core_count];
+    thread->origin = (uint16_t)core->index;
+    if (!stay && !spend_credit(core, thread) && QT_PEEK(other->load) < QT_PEEK(core->load))
+        core = other;
+    assign(thread, core);
+    if (stay) {
+        qt_host_ready_(&core->host, &thread->task);
+        return;
+    }
+    thread->spawned_at = qt_time_now();
+    lock_briefly(&core->lock);
+    bool has_company = core->unstarted.occupied;
+    qt_runq_push(&core->unstarted, &thread->task);
+    unlock_briefly(&core->lock);
+
+    /* Either we see that a core is going to sleep, or it sees the thread. */
+    atomic_thread_fence(memory_order_seq_cst);
+    qt_host_rouse_(&core->host);
+    if (has_company || atomic_load(&core->state) == CORE_BUSY)
+        call_for_help(run);
+}
+
+/* Among equals, those that have started and those that have not go in rounds, each as long as its
+ * queue was. That comes close to one queue. */
+static bool is_time_to_start(Core *core)
+{
+    int lead = qt_top_level(core->unstarted.occupied) - qt_top_level(core->host.queue.occupied);
+    if (lead || !core->unstarted.occupied)
+        return lead > 0;
+    if (!core->round_left) {
+        core->round_starts = !core->round_starts;
+        core->round_left =
+            QT_PEEK((core->round_starts ? &core->unstarted : &core->host.queue)->length);
+    }
+    core->round_left--;
+    return core->round_starts;
+}
+
+static qt_task_t *pop_unstarted(Core *core)
+{
+    lock_briefly(&core->lock);
+    if (core->host.shuffled)
+        qt_runq_shuffle(&core->unstarted, &core->host.shuffle);
+    qt_task_t *task = is_time_to_start(core) ? qt_runq_pop(&core->unstarted) : NULL;
+    if (!core->unstarted.occupied)
+        core->round_left = core->round_starts = false;
+    unlock_briefly(&core->lock);
+    return task;
+}
+
+qt_task_t *cores_next_task(Core *core)
+{
+    for (;;) {
+        qt_task_t *task = pop_unstarted(core);
+        if (task ? !qt_withhold(task)
+                 : (task = qt_host_pop(&core->host)) || !QT_PEEK(core->unstarted.length))
+            return task;
+    }
+}
+
+/* Takes a thread from `victim`, or else returns when to look again. */
+static qt_time_t steal(Core *thief, Core *victim, qt_time_t now)
+{
+    if (!atomic_load(&victim->unstarted.length))
+        return QT_FOREVER;
+    lock_briefly(&victim->lock);
+    qt_time_t due = !victim->unstarted.occupied ? QT_FOREVER
+                    : atomic_load(&victim->state) == CORE_BUSY
+                        ? first_unstarted(victim)->spawned_at + PATIENCE
+                        : now + PATIENCE;
+    qt_task_t *task = due <= now ? qt_runq_pop(&victim->unstarted) : NULL;
+    unlock_briefly(&victim->lock);
+    if (!task)
+        return due;
+    atomic_fetch_sub_explicit(&victim->load, 1, memory_order_relaxed);
+    assign(thread_of(task), thief);
+    qt_runq_push(&thief->host.queue, task);
+    return QT_NOWAIT;
+}
+
+/* Returns when the core should next look for a thread to take, or QT_NOWAIT if it has one. */
+static qt_time_t look_around(Core *core, qt_time_t now)
+{
+    Run *run = core->run;
+    qt_time_t due = atomic_load(&core->unstarted.length) ? QT_NOWAIT : QT_FOREVER;
+    for (unsigned i = 1; due != QT_NOWAIT && i < run->core_count; i++)
+        due = qt_earlier(due, steal(core, run->cores[(core->index + i) % run->core_count], now));
+    return due;
+}
+
+static bool has_mail(Core *core)
+{
+    return !qt_inbox_empty(&core->host.inbox) || QT_PEEK(core->unstarted.length);
+}
+
+/* With the GIL, no other core could send any meanwhile. */
+static bool spin_for_mail(Core *core, qt_time_t now)
+{
+    if (INTERP_HAS_GIL || !core->is_in_demand)
+        return false;
+    for (qt_time_t end = now + SPIN; now < end; now = qt_time_now())
+        for (int i = 0; i < 16; i++, qt_relax())
+            if (has_mail(core))
+                return true;
+    return false;
+}
+
+void cores_sleep(Core *core, qt_time_t deadline)
+{
+    Run *run = core->run;
+    qt_time_t start = qt_time_now(), due = look_around(core, start);
+    if (due == QT_NOWAIT) {
+        if (QT_PEEK(core->host.queue.length)) /* there may be more where that came from */
+            call_for_help(run);
+        return;
+    }
+    QT_POKE(core->state, CORE_WATCHING);
+    if (!spin_for_mail(core, start)) {
+        /* One that was called for nothing watches for a while, or each spawn would call it. */
+        if (core->was_called)
+            due = qt_earlier(due, start + PATIENCE);
+        bool sleeps = due == QT_FOREVER;
+        qt_host_drowse_(&core->host);
+        if (sleeps) {
+            atomic_store(&core->state, CORE_ASLEEP);
+            atomic_fetch_add(&run->sleepers, 1);
+        }
+        if ((due = qt_earlier(due, look_around(core, start))) == QT_NOWAIT)
+            QT_POKE(core->host.asleep, 0);
+        else
+            core_sleep(core, qt_earlier(due, deadline));
+        if (sleeps)
+            atomic_fetch_sub(&run->sleepers, 1);
+        core->was_called = sleeps && !core_has_work(core) && qt_time_now() < deadline;
+        core->is_in_demand = has_mail(core) && qt_time_now() - start < 8 * SPIN;
+    }
+    core->round_left = core->round_starts = false;
+    QT_POKE(core->state, CORE_BUSY);
+}

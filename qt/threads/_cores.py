@@ -1,0 +1,54 @@
+"""The OS threads of a run's cores, but for the first, which is the caller's."""
+
+import operator
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+
+from qt._clib import lib
+from qt.threads._scheduler import Run, usable_cpus
+from qt.threads._support import countdown
+
+
+class OtherCores:
+    def __init__(self, cores: int | None) -> None:
+        total = usable_cpus() if cores is None else operator.index(cores)
+        if not 1 <= total <= lib.QT_WORKERS_MAX:
+            raise ValueError(f"cores must be from 1 to {lib.QT_WORKERS_MAX} or None, not {total}")
+        self.count = total - 1
+        self._threads: list[threading.Thread] = []
+
+    def start(self, scheduler: Run, serve: Callable[[Run], None]) -> None:
+        """Opens them one by one. None calls `serve` until all are open, or one has failed."""
+        if not self.count:
+            return
+        outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+        all_open = threading.Event()
+
+        def live() -> None:
+            try:
+                scheduler.open()
+            except BaseException as error:
+                outcomes.put(error)
+                return
+            try:
+                outcomes.put(None)
+                all_open.wait()
+                serve(scheduler)
+            finally:
+                scheduler.close()
+
+        try:
+            for index in range(1, self.count + 1):
+                thread = threading.Thread(target=live, name=f"qt-core-{index}", daemon=True)
+                thread.start()
+                self._threads.append(thread)
+                if error := outcomes.get():
+                    raise error
+        finally:
+            all_open.set()
+
+    def join(self, seconds: float | None) -> None:
+        left = countdown(seconds)
+        for thread in self._threads:
+            thread.join(left())
