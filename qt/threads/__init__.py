@@ -23,9 +23,9 @@ from qt.threads._scheduler import (
     wait_writable,
     yield_now,
 )
+from qt.threads._scopes import shield, timeout
 from qt.threads._socket import Socket, close_fd
 from qt.threads._support import Cancelled, ChannelClosed, Deadlock
-from qt.threads._timeout import timeout
 
 __all__ = [
     "Cancelled",
@@ -51,6 +51,7 @@ __all__ = [
     "run",
     "select",
     "set_concurrency",
+    "shield",
     "sleep",
     "spawn",
     "spawn_native",

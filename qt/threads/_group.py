@@ -1,17 +1,32 @@
 """Threads that cannot outlive a block."""
 
+import sys
+from _thread import RLock
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, TypeVarTuple, final
+from typing import Any, Self, TypedDict, TypeVar, TypeVarTuple, Unpack, final
 
 from qt._glue import FiberExit
 from qt.threads._native import spawn_native
 from qt.threads._scheduler import Thread, current, spawn
+from qt.threads._scopes import cancellation, chain, is_under_way, resume, take_back
 from qt.threads._support import GRACE, Cancelled, countdown, is_from_join
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 _URGENT = KeyboardInterrupt | SystemExit
+
+
+class _NativeOptions(TypedDict, total=False):
+    priority: int
+    bound: bool
+    name: str | None
+    stack_size: int | None
+    daemon: bool
+
+
+class _Options(_NativeOptions, total=False):
+    stay: bool
 
 
 @final
@@ -30,30 +45,40 @@ class Group:
         self._failures: list[BaseException] = []
         self._cancellation: Cancelled | None = None  # what interrupts the block
         self._in_block = self._open = False
+        self._lock = RLock()  # between cores; never held across a wait
+        self._handled: BaseException | None = None  # when the block began
+        self._shields = 0
 
-    def spawn(self, fn: Callable[[*Ts], T], /, *args: *Ts, **options: Any) -> Thread[T]:
+    def spawn(
+        self, fn: Callable[[*Ts], T], /, *args: *Ts, **options: Unpack[_Options]
+    ) -> Thread[T]:
         """threads.spawn, for a thread of this group."""
-        self._check_open()
-        return self._adopt(spawn(fn, *args, **options))
+        with self._lock:
+            self._check_open()
+            return self._adopt(spawn(fn, *args, **options))
 
-    def spawn_native(self, function: object, pointer: object = None, **options: Any) -> Thread[int]:
+    def spawn_native(
+        self, function: object, pointer: object = None, **options: Unpack[_NativeOptions]
+    ) -> Thread[int]:
         """threads.spawn_native, for a thread of this group."""
-        self._check_open()
-        return self._adopt(spawn_native(function, pointer, **options))
+        with self._lock:
+            self._check_open()
+            return self._adopt(spawn_native(function, pointer, **options))
 
     def cancel(self) -> None:
         """Cancel the group's threads and its block. That alone raises nothing outside it."""
-        if self._cancellation:
-            return
-        self._cancellation = Cancelled("by its group")
-        for child in list(self._children):
-            child.cancel()
-        if self._owner and self._in_block:
-            self._owner._interrupt(self._cancellation)
-            if not self._in_block:  # the owner is on another OS thread, and has just left it
-                self._owner._withdraw(self._cancellation)
+        with self._lock:
+            if self._cancellation:
+                return
+            self._cancellation = cancellation("by its group", self._shields)
+            for child in list(self._children):
+                child.cancel()
+            if self._owner and self._in_block:
+                self._owner._interrupt(self._cancellation)
 
     def _check_open(self) -> None:
+        if not self._owner:
+            raise RuntimeError("a Group can spawn only once it has been entered: use `with`")
         if not self._open:
             raise RuntimeError("a Group can spawn only until its `with` block has been left")
 
@@ -79,13 +104,19 @@ class Group:
         if self._owner:
             raise RuntimeError("a Group can be entered only once")
         self._owner = current()
+        self._handled, self._shields = sys.exception(), self._owner._shields
         self._in_block = self._open = True
         return self
+
+    def _close_if_empty(self) -> bool:
+        with self._lock:
+            self._open = bool(self._children)
+            return not self._open
 
     def _wait(self, interruptions: list[BaseException]) -> None:
         """Whatever interrupts the wait cancels the children, and is kept for afterwards."""
         patience = countdown(None)
-        while self._children:
+        while not self._close_if_empty():
             for child in list(self._children):
                 if patience() is None and any(isinstance(i, _URGENT) for i in interruptions):
                     patience = countdown(GRACE)
@@ -108,15 +139,21 @@ class Group:
         owner = self._owner
         if not owner:
             raise RuntimeError("the Group has not been entered")
-        self._in_block = False
-        interruptions: list[BaseException] = []
+        with self._lock:
+            self._in_block = False
         if self._cancellation:
-            owner._withdraw(self._cancellation)
-        if exception is not None and exception is not self._cancellation:
-            if self._cancellation and is_from_join(exception):
-                pass  # the block joined a child that the group had cancelled
+            take_back(owner, self._cancellation)
+        handled, self._handled = self._handled, None
+        interruptions: list[BaseException] = []
+        if exception is not None:
+            if self._cancellation and (exception is self._cancellation or is_from_join(exception)):
+                # The second comes from a child that the group has cancelled.
+                interruptions += filter(is_under_way, chain(exception, handled))
             elif isinstance(exception, _URGENT | GeneratorExit | FiberExit | Cancelled):
-                interruptions.append(exception)
+                interruptions += [
+                    exception,
+                    *filter(is_under_way, chain(exception.__context__, handled)),
+                ]
                 self.cancel()
             else:
                 self._record(exception)
@@ -124,6 +161,8 @@ class Group:
             self._wait(interruptions)
         finally:
             self._open = False
+            if self._cancellation:
+                self._cancellation._is_over = True
         failures = list({id(failure): failure for failure in self._failures}.values())
         self._failures = []
         group = BaseExceptionGroup("threads of a Group failed", failures) if failures else None
@@ -132,13 +171,16 @@ class Group:
         first = next((i for i in interruptions if not isinstance(i, Cancelled)), None)
         if first is None and group is None and interruptions:
             first = interruptions[0]
-        for interruption in interruptions:
-            if interruption is not first and not is_from_join(interruption):
+        carried = {id(one) for one in chain(first)}
+        for interruption in filter(is_under_way, interruptions):
+            if id(interruption) not in carried:
                 owner._interrupt(interruption)
         if first is not None and group is not None:
-            raise first from group
+            first.__cause__ = group
         if first is not None and first is not exception:
-            raise first
+            resume(first)
+        if first is not None:
+            return False
         if group is not None:
             raise group from None
-        return first is None
+        return True

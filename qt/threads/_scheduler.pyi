@@ -8,7 +8,7 @@ from _cffi_backend import _CDataBase
 from _typeshed import FileDescriptorLike, ReadableBuffer
 
 from qt.threads._blocking import Helpers
-from qt.threads._timeout import timeout as Scope
+from qt.threads._scopes import timeout as Scope
 
 _T = TypeVar("_T")
 _T_co = TypeVar("_T_co", covariant=True)
@@ -37,6 +37,7 @@ class Thread(Generic[_T_co]):
     _scopes: list[Scope] | None
     _locals: WeakKeyDictionary[object, dict[str, Any]] | None
     _deadline: int | None
+    _shields: int
     def _wait(self, timeout: float | None, /) -> None: ...
     def _interrupt(self, exception: BaseException, /) -> None: ...
     def _withdraw(self, exception: BaseException, /) -> None: ...

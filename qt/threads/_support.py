@@ -29,6 +29,10 @@ class Cancelled(BaseException):
 
     __module__ = "qt.threads"
 
+    _shields = 0  # how many of the thread's shields it can pass
+    _is_over = False  # it does not interrupt the thread that has it, or no longer
+    _is_from_join = False
+
 
 class ChannelClosed(Exception):
     """A channel is closed and, for a receiver, empty."""
@@ -53,14 +57,18 @@ class Deadlock(RuntimeError):
 
 def cancelled_for_joiner(thread: Thread[Any]) -> Cancelled:
     """A new exception, so that it cannot be taken for the joiner's own cancellation."""
-    exception = Cancelled(f"{thread!r} was cancelled")
-    exception.__cause__ = thread._exception
-    vars(exception)["_from_join"] = True
+    cause = thread._exception
+    if cause is not None and is_from_join(cause):  # it is some other thread that was cancelled
+        exception = Cancelled(*cause.args)
+    else:
+        exception = Cancelled(f"{thread!r} was cancelled")
+    exception.__cause__ = cause
+    exception._is_over = exception._is_from_join = True
     return exception
 
 
 def is_from_join(exception: BaseException) -> bool:
-    return "_from_join" in vars(exception)
+    return isinstance(exception, Cancelled) and exception._is_from_join
 
 
 class Holding:
@@ -94,7 +102,7 @@ def wait_for(condition: Condition, predicate: Callable[[], T], timeout: float | 
 
 
 def expire(thread: Thread[Any]) -> BaseException:
-    from qt.threads._timeout import expire_earliest
+    from qt.threads._scopes import expire_earliest
 
     return expire_earliest(thread)
 

@@ -36,7 +36,8 @@ static void update_noted_code(void)
     bool stale = false;
     frame_t **end = &stand_ins;
     for (; *end; end = &(*end)->previous)
-        stale |= code_of(*end)->_co_instrumentation_version != *interp_monitoring_version;
+        stale |= __atomic_load_n(&code_of(*end)->_co_instrumentation_version, __ATOMIC_RELAXED) !=
+                 *interp_monitoring_version;
 
     PyThreadState *ts = PyThreadState_Get();
     frame_t *own = *end = *innermost_frame(ts);

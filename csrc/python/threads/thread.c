@@ -182,9 +182,9 @@ void thread_report(Thread *self)
 
 static int thread_traverse(Thread *self, visitproc visit, void *arg)
 {
-    PyObject *fields[] = {self->interrupts, self->function, self->args,
-                          self->context,    self->result,   self->exception,
-                          self->on_end,     self->scopes,   self->locals};
+    PyObject *fields[] = {self->interrupts, self->held,   self->function,  self->args,
+                          self->context,    self->result, self->exception, self->on_end,
+                          self->scopes,     self->locals};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(fields); i++)
         Py_VISIT(fields[i]);
     return 0;
@@ -195,6 +195,7 @@ static int thread_clear(Thread *self)
     self->failed = false;
     if (unlikely(self->interrupts))
         Py_XDECREF(thread_take_interrupts(self));
+    Py_CLEAR(self->held);
     Py_CLEAR(self->function);
     Py_CLEAR(self->args);
     Py_CLEAR(self->context);
@@ -270,6 +271,17 @@ static PyObject *thread_wait(Thread *self, PyObject *timeout)
     return wait_for_end(self, timeout) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
+/* One is enough. Those of scopes and groups have arguments, and may yet be withdrawn. */
+static bool has_cancellation(PyObject *list)
+{
+    for (Py_ssize_t i = 0; list && i < PyList_GET_SIZE(list); i++) {
+        PyBaseExceptionObject *earlier = (void *)PyList_GET_ITEM(list, i);
+        if (Py_IS_TYPE(earlier, (PyTypeObject *)Cancelled) && !PyTuple_GET_SIZE(earlier->args))
+            return true;
+    }
+    return false;
+}
+
 int thread_cancel(Thread *self)
 {
     if (self->kind == THREAD_NATIVE) {
@@ -280,14 +292,7 @@ int thread_cancel(Thread *self)
     if (!exception)
         return -1;
     INTERP_SECTION(self);
-    bool needed = true;
-    /* One is enough. Those of scopes and groups have arguments, and may yet be withdrawn. */
-    PyObject *interrupts = self->interrupts;
-    for (Py_ssize_t i = 0; interrupts && i < PyList_GET_SIZE(interrupts); i++) {
-        PyBaseExceptionObject *earlier = (void *)PyList_GET_ITEM(interrupts, i);
-        if (Py_IS_TYPE(earlier, (PyTypeObject *)Cancelled) && !PyTuple_GET_SIZE(earlier->args))
-            needed = false;
-    }
+    bool needed = !has_cancellation(self->interrupts) && !has_cancellation(self->held);
     int status = needed ? thread_interrupt(self, exception) : 0;
     if (!self->ended)
         qt_resume_(&self->task);
@@ -461,6 +466,21 @@ static int set_optional(Thread *self, PyObject *value, void *offset)
     return 0;
 }
 
+static PyObject *get_shields(Thread *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromLong(self->shields);
+}
+
+static int set_shields(Thread *self, PyObject *value, void *Py_UNUSED(closure))
+{
+    long count = PyLong_AsLong(value ? value : Py_None);
+    if (count >= 0 && count <= UINT16_MAX)
+        return thread_set_shields(self, (uint16_t)count);
+    if (!PyErr_Occurred())
+        PyErr_SetString(PyExc_RuntimeError, "too many shields, one inside the other");
+    return -1;
+}
+
 static int set_deadline(Thread *self, PyObject *value, void *Py_UNUSED(closure))
 {
     qt_time_t deadline = !value || value == Py_None ? QT_FOREVER : PyLong_AsLongLong(value);
@@ -510,6 +530,7 @@ static PyGetSetDef thread_getset[] = {
     {"_exception", (getter)get_exception, NULL, NULL, NULL},
     {"_scopes", (getter)get_optional, (setter)set_optional, NULL, FIELD(scopes)},
     {"_locals", (getter)get_optional, (setter)set_optional, NULL, FIELD(locals)},
+    {"_shields", (getter)get_shields, (setter)set_shields, NULL, NULL},
     {"_deadline", NULL, (setter)set_deadline, NULL, NULL},
     {0},
 };

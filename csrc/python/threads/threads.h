@@ -11,7 +11,7 @@
  *
  * No Python code runs between arming a task and leaving its fiber. With no GIL, a Core is its OS
  * thread's, in the sense of core/interp_threads.h. A Thread's section guards its `interrupts`,
- * `on_end` and the setting of `ended`, and a Run's guards its Python objects. */
+ * `held`, `shields`, `on_end` and the setting of `ended`, and a Run's guards its Python objects. */
 #ifndef QT_PYTHON_THREADS_H
 #define QT_PYTHON_THREADS_H
 
@@ -39,6 +39,7 @@ typedef struct {
     Fiber *root;                  /* a hosted thread's own fiber, from its first turn to its end */
     Fiber *parked_in;             /* where its next turn resumes: `root`, or a fiber that it runs */
     PyObject *_Atomic interrupts; /* null, or a list of exceptions for its next waits to raise */
+    PyObject *held;               /* null, or a list of those that its shields keep out */
     qt_time_t deadline;           /* the earliest of its timeout() scopes */
     PyObject *awaited;            /* during a wait, for reports; not a reference */
     uint8_t kind;                 /* a thread_kind_t */
@@ -51,6 +52,7 @@ typedef struct {
     bool listed;          /* it has been put among its run's failures */
     atomic_bool reported; /* someone has been told of `exception` */
     bool counted;         /* in its core's `load` */
+    uint16_t shields;     /* how many it is inside */
     uint16_t origin;      /* with `counted`: the index of its spawner's core */
     _Atomic int16_t core; /* the index of the one that it has started on, or -1 */
 
@@ -268,6 +270,9 @@ static inline Thread *thread_current(void)
 /* Has one of the thread's waits raise `exception`, an instance. Returns 1 if it has ended. */
 int thread_interrupt(Thread *thread, PyObject *exception);
 void thread_withdraw(Thread *thread, PyObject *exception);
+
+/* Sets `shields`, and sorts the interruptions anew. */
+int thread_set_shields(Thread *thread, uint16_t shields);
 
 /* Takes them all away, as a list or null. */
 PyObject *thread_take_interrupts(Thread *thread);

@@ -93,20 +93,50 @@ void thread_block_os(qt_task_t *task, qt_time_t deadline)
 /* Interruptions. The list is null exactly while there are none, and QT_CANCEL is set while there
  * are some. */
 
+/* Only a cancellation from outside the innermost shield is. */
+static bool is_held_back(Thread *thread, PyObject *exception)
+{
+    if (likely(!thread->shields) || !Py_IS_TYPE(exception, (PyTypeObject *)Cancelled))
+        return false;
+    PyObject *passes = PyObject_GetAttrString(exception, "_shields");
+    long count = passes && PyLong_CheckExact(passes) ? PyLong_AsLong(passes) : 0;
+    Py_XDECREF(passes);
+    PyErr_Clear();
+    return count < thread->shields;
+}
+
 int thread_interrupt(Thread *thread, PyObject *exception)
 {
     PyObject *spare = PyList_New(0); /* first, since it may run the collector */
     if (!spare)
         return -1;
     INTERP_SECTION(thread);
-    PyObject *list = thread->interrupts ? thread->interrupts : spare;
-    int status = thread->ended ? 1 : PyList_Append(list, exception);
-    if (status == 0 && list == spare)
+    bool holds = is_held_back(thread, exception);
+    PyObject *list = holds ? thread->held : thread->interrupts;
+    int status = thread->ended ? 1 : PyList_Append(list ? list : spare, exception);
+    if (status == 0 && !list && holds)
+        thread->held = Py_NewRef(spare);
+    else if (status == 0 && !list)
         thread->interrupts = Py_NewRef(spare);
-    if (status == 0)
+    if (status == 0 && !holds)
         qt_cancel_(&thread->task);
     Py_DECREF(spare);
     return status;
+}
+
+int thread_set_shields(Thread *thread, uint16_t shields)
+{
+    INTERP_SECTION(thread);
+    PyObject *lists[] = {thread->held, thread->interrupts ? thread_take_interrupts(thread) : NULL};
+    int status = 0;
+    thread->held = NULL;
+    thread->shields = shields;
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(lists); i++) {
+        for (Py_ssize_t j = 0; status >= 0 && lists[i] && j < PyList_GET_SIZE(lists[i]); j++)
+            status = thread_interrupt(thread, PyList_GET_ITEM(lists[i], j));
+        Py_XDECREF(lists[i]);
+    }
+    return Py_MIN(status, 0);
 }
 
 PyObject *thread_take_interrupts(Thread *thread)
@@ -141,6 +171,11 @@ static PyObject *take_interrupt(Thread *thread, PyObject *wanted)
 void thread_withdraw(Thread *thread, PyObject *exception)
 {
     Py_XDECREF(take_interrupt(thread, exception));
+    INTERP_SECTION(thread);
+    for (Py_ssize_t i = thread->held ? PyList_GET_SIZE(thread->held) : 0; i--;)
+        if (PyList_GET_ITEM(thread->held, i) == exception &&
+            PyList_SetSlice(thread->held, i, i + 1, NULL) < 0)
+            PyErr_Clear();
 }
 
 /* Steals `exception`. As a raise statement does, it chains the one being handled. */
