@@ -54,12 +54,15 @@ demo: build
 bench: build $(VENV)/has-bench
 	$(NO_GIL) $(BIN)/python -m pytest bench -p no:hypothesispytest --figures=$(VENV)/bench.json $(ARGS)
 
-# The C sources, against this interpreter's headers, with warnings as errors.
+# The C sources, against this interpreter's headers, with warnings as errors. From 3.14 on, also
+# against the free-threaded configuration of the same headers.
 warnings: | $(BIN)/python
 	include=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))'); \
+	free=$$($(BIN)/python -c 'import sys; print("-DPy_GIL_DISABLED=1" * (sys.version_info >= (3, 14)))'); \
 	for cc in gcc clang; do \
-	  $$cc -std=c11 -fsyntax-only -Wall -Wextra -Wshadow -Werror -Icsrc/include -Icsrc \
-	    -I"$$include" csrc/*/*.c csrc/python/*/*.c || exit; \
+	  check="$$cc -std=c11 -fsyntax-only -Wall -Wextra -Wshadow -Werror -Icsrc/include -Icsrc"; \
+	  $$check -I"$$include" csrc/*/*.c csrc/python/*/*.c || exit; \
+	  [ -z "$$free" ] || $$check -I"$$include" $$free csrc/python/*.c csrc/python/*/*.c || exit; \
 	done
 
 lint: warnings $(VENV)/has-lint

@@ -139,7 +139,9 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_sessionfinish(session: pytest.Session) -> None:
     if path := session.config.getoption("--figures"):
         rows = {name: vars(row) | {"ratios": row.ratios()} for name, row in ROWS.items()}
-        Path(path).write_text(json.dumps({"python": platform.python_version(), "rows": rows}))
+        Path(path).write_text(
+            json.dumps({"python": platform.python_version() + sys.abiflags, "rows": rows})
+        )
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:

@@ -1,7 +1,8 @@
 """figures.py JSON [JSON...]: writes the tables and the chart of docs/performance.md.
 
 The first file, from `make bench`, fills the table after each `<!-- suite -->` line of the page. The
-others, from runs on other interpreters, fill the one after `<!-- versions -->`.
+others, from runs on other interpreters, fill the one after `<!-- versions -->`, and those of suites
+that the first lacks.
 """
 
 import json
@@ -99,10 +100,18 @@ def main(paths: list[str]) -> None:
     rows = runs[0]["rows"]
     others = {run["python"]: run["rows"] for run in runs[1:]}
 
+    def rows_with(suite: str) -> Rows:
+        found = (
+            run["rows"] for run in runs if any(r["suite"] == suite for r in run["rows"].values())
+        )
+        return next(found, {})
+
     def fill(match: re.Match[str]) -> str:
         if match[1] == "versions":
             return f"<!-- versions -->\n{versions_table(others)}" if others else match[0]
-        return f"<!-- {match[1]} -->\n{suite_table(rows, match[1])}"
+        if not (found := rows_with(match[1])):
+            return match[0]
+        return f"<!-- {match[1]} -->\n{suite_table(found, match[1])}"
 
     page = DOCS / "performance.md"
     page.write_text(re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", fill, page.read_text()))

@@ -6,19 +6,24 @@ threads in the same rounds.
 
 import math
 import multiprocessing
+import platform
 import random
+import runpy
 import sys
 import threading
 import time
 from functools import partial
 from itertools import repeat
+from pathlib import Path
 
 import pytest
 from loops import N, in_turn, ping_pong, spawning
 
 import qt
 from qt import threads
+from tests.toolchain import HOST
 
+HERE = Path(__file__).parent
 HAS_GIL = getattr(sys, "_is_gil_enabled", lambda: True)()
 pytestmark = [
     pytest.mark.skipif(HAS_GIL, reason="it needs a free-threaded CPython"),
@@ -173,6 +178,12 @@ def test_jobs(record, row):
         record(f"{row}, on two cores", who, best[who, 2] * 1e9)
 
 
+def test_example(record):
+    main = runpy.run_path(HERE.parent / "examples" / "word_pipeline.py")["main"]
+    best = fastest({n: partial(threads.run, main, n, 200, cores=n) for n in (1, 2)}, 30)
+    record("examples/word_pipeline.py, two cores against one", "qt", best[1] / best[2], "times")
+
+
 # The scheduler's own operations.
 
 
@@ -212,3 +223,11 @@ def test_operations(record, row):
     }
     for who, seconds in fastest(ways, 15).items():
         record(row, who, seconds * 1e8 / operations, target=1.5)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it decodes x86-64")
+def test_atomic_instructions(record):
+    counter = HOST.build(HERE / "c" / "atomics.c", layers=())
+    lines = HOST.check(counter, sys.executable, HERE / "atomics.py").splitlines()
+    for row, count in zip(lines[::2], lines[1::2], strict=True):
+        record(f"Atomic instructions in {row}", "qt", int(count) / 100, "each")

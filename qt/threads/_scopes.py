@@ -1,11 +1,11 @@
-"""Blocks that can be interrupted, or cannot: timeouts and shields, and what a Group shares with them.
+"""Timeouts and shields, and what a Group shares with them.
 
-A scope interrupts its block with a Cancelled of its own, and takes that back at its end. Code inside
-that handles the timeouts of its own calls therefore cannot swallow it.
+A scope interrupts its block with a Cancelled of its own, and takes that back at its end. Code
+inside that handles the timeouts of its own calls therefore cannot swallow it.
 
-Each interruption is raised once, so that `finally` blocks can wait. Such a wait may be interrupted in
-turn, and Python then keeps the first exception only as the context of the second. So a scope that
-takes back its own looks there for others, and sends them on their way.
+Each interruption is raised once, so that `finally` blocks can wait. Such a wait may be interrupted
+in turn, and Python then keeps the first exception only as the context of the second. So a scope
+that takes back its own looks there for others, and sends them on their way.
 """
 
 import math

@@ -30,10 +30,10 @@ def collect_and_reuse_memory():
 
 
 SOURCES = {
-    "running": "def body():\n    return made.pop()()\ndef held():\n    pause()\n    return 42",
-    "local": "def body():\n    f = made.pop()\n    pause()\n    return f()\ndef held():\n    return 42",
-    "operand": "def body():\n    return made.pop()(pause())\ndef held(_):\n    return 42",
-    "global operand": "def body():\n    return held(pause())\ndef held(_):\n    return 42",
+    "running": "def body(): return made.pop()()\ndef held(): pause(); return 42",
+    "local": "def body(): f = made.pop(); pause(); return f()\ndef held(): return 42",
+    "operand": "def body(): return made.pop()(pause())\ndef held(_): return 42",
+    "global operand": "def body(): return held(pause())\ndef held(_): return 42",
 }
 
 
@@ -60,12 +60,12 @@ def test_function_and_code_that_only_a_parked_frame_holds_survive(kind, frozen, 
 
 
 def test_function_that_only_the_main_fiber_holds_survives():
-    namespace = {"qt": qt, "collect": collect_and_reuse_memory}
-    exec(
-        "def held():\n    return qt.Fiber(lambda: [globals().pop('held') and 0, collect()]).switch() and 42\n"
-        "def call():\n    return held()",
-        namespace,
-    )
+    def forget():
+        del namespace["held"]
+        collect_and_reuse_memory()
+
+    namespace = {"other": qt.Fiber(forget)}
+    exec("def held(): other.switch(); return 42\ndef call(): return held()", namespace)
     assert namespace["call"]() == 42
 
 

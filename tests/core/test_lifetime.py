@@ -9,11 +9,11 @@ import pytest
 
 import qt
 from qt import threads
-from tests.support import drop_on_thread, (
+from tests.support import (
     SMALLEST,
     check_python,
+    drop_on_thread,
     logging_exit,
-    on_thread,
     pause,
     started,
     unraisable,

@@ -15,7 +15,6 @@ import qt.greenlet
 from qt import threads
 from qt.greenlet import GreenletExit, error, getcurrent, greenlet, settrace
 from tests.support import (
-    FREE_THREADED,
     check_python,
     drop_on_thread,
     on_thread,
@@ -165,7 +164,7 @@ def test_cycle_through_attributes_is_collected_only_where_greenlet_does():
     g.me, reference = g, weakref.ref(g)
     del g
     gc.collect()
-    if sys.version_info < (3, 15) and not FREE_THREADED:
+    if sys.version_info < (3, 15):
         assert not log
         del reference().me
     assert log == [GreenletExit]

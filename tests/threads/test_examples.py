@@ -1,4 +1,4 @@
-"""The echo server and the pipeline."""
+"""The echo server and the pipelines."""
 
 import contextlib
 import resource
@@ -49,3 +49,11 @@ def test_the_pipeline_finds_the_primes():
     command = [sys.executable, ROOT / "examples" / "pipeline" / "pipeline.py", "0", "100000"]
     output = subprocess.check_output(command, text=True, timeout=120)
     assert output == "9592 primes, the last of them 99991\n"
+
+
+def test_the_word_pipeline_finds_the_same_on_any_number_of_cores():
+    def found(cores):
+        command = [sys.executable, "-Werror", ROOT / "examples" / "word_pipeline.py", cores, "40"]
+        return subprocess.check_output(command, text=True).splitlines()[0]
+
+    assert found("1") == found("2") == found("5") != "0 near misses of 0 kinds"

@@ -92,6 +92,9 @@ static int anchor_traverse(Anchor *self, visitproc visit, void *arg)
         Fiber *fiber = QT_CONTAINER(link, Fiber, link);
         if (fiber_is_readable(fiber))
             status |= interp_keep_deferred(&fiber->interp, visit, arg);
+        if (fiber->kind && fiber->kind->is_root && fiber->state != FIBER_NEW &&
+            fiber->handle != (PyObject *)fiber && Py_REFCNT(fiber->handle))
+            status |= interp_keep(fiber->handle, visit, arg);
     }
     return status;
 }

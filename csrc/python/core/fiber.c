@@ -421,9 +421,9 @@ static PyObject *get_state(Fiber *self, void *Py_UNUSED(closure))
 PyObject *fiber_get_frame(Fiber *self, void *Py_UNUSED(closure))
 {
     FIBER_ACCESS(self);
-    return fiber_is_readable(self)
-               ? interp_frame_object(NULL, &self->interp, !home_is_here(self->home))
-               : Py_NewRef(Py_None);
+    bool is_foreign = self->home->id && !home_is_here(self->home);
+    return fiber_is_readable(self) ? interp_frame_object(NULL, &self->interp, is_foreign)
+                                   : Py_NewRef(Py_None);
 }
 
 PyObject *fiber_exchange_context(Fiber *self, PyObject *replacement)

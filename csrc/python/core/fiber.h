@@ -88,6 +88,7 @@ typedef struct {
     bool (*dismiss)(Fiber *self);
 
     bool collectable;    /* a cycle through its parked frames is garbage */
+    bool is_root;        /* with no GIL: while it has frames, its handle is never garbage */
     bool shares_tracing; /* it is inside a trace function whenever its main fiber is */
 } fiber_kind_t;
 

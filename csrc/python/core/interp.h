@@ -396,9 +396,12 @@ void interp_update_code(void (*list)(void *arg), void *arg);
 /* interp_deferred.c */
 
 #ifdef Py_GIL_DISABLED
-/* For the tp_traverse of an object that is never garbage. These keep alive what a parked fiber
- * refers to with no count, and the functions that a thread is running. */
+/* For a tp_traverse, which need own no reference. These keep alive an object, all that a parked
+ * fiber refers to with no count, the part of that in its C frames, and the functions that a thread
+ * runs. */
+int interp_keep(PyObject *object, visitproc visit, void *arg);
 int interp_keep_deferred(const interp_fiber_t *fiber, visitproc visit, void *arg);
+int interp_keep_c_refs(const interp_fiber_t *fiber, visitproc visit, void *arg);
 int interp_keep_functions(uint64_t thread_id, visitproc visit, void *arg);
 
 /* Whether references to it may be deferred, so that it outlives its last counted one. */
@@ -409,6 +412,8 @@ enum { INTERP_FROZEN = 1 << 3 };
 #define interp_is_frozen(object) ((object)->ob_gc_bits & INTERP_FROZEN)
 void interp_thaw(PyObject *object);
 #else
+#define interp_keep(object, visit, arg) 0
+#define interp_keep_c_refs(fiber, visit, arg) 0
 #define interp_keep_deferred(fiber, visit, arg) ((void)(visit), (void)(arg), 0)
 #define interp_keep_functions(thread_id, visit, arg) 0
 #define interp_dies_only_in_a_pass(function) false

@@ -35,13 +35,9 @@ static bool has_function(const frame_t *frame)
 
 /* Only the collector knows which of its visits must pass over a deferred reference. The function
  * that asks it is not exported, but a frame object calls it. */
-static int keep(_PyStackRef slot, visitproc visit, void *arg)
+int interp_keep(PyObject *self, visitproc visit, void *arg)
 {
-    if (!is_deferred(slot))
-        return 0;
-    if (interp_is_finalizing()) /* the pass is about to make it an ordinary object */
-        Py_INCREF(object_in(slot));
-    frame_t frame = {.f_executable = slot,
+    frame_t frame = {.f_executable = {.bits = (uintptr_t)self | Py_TAG_REFCNT},
                      .f_funcobj = PyStackRef_NULL,
                      .stackpointer = frame.localsplus,
                      .owner = FRAME_OWNED_BY_FRAME_OBJECT};
@@ -49,16 +45,32 @@ static int keep(_PyStackRef slot, visitproc visit, void *arg)
     return PyFrame_Type.tp_traverse((PyObject *)&holder, visit, arg);
 }
 
+static int keep(_PyStackRef slot, visitproc visit, void *arg)
+{
+    if (!is_deferred(slot))
+        return 0;
+    PyObject *self = PyStackRef_AsPyObjectBorrow(slot);
+    if (interp_is_finalizing()) /* the pass is about to make it an ordinary object */
+        Py_INCREF(self);
+    return interp_keep(self, visit, arg);
+}
+
 static int keep_function(frame_t *frame, visitproc visit, void *arg)
 {
     return !is_marker(frame) && has_function(frame) ? keep(frame->f_funcobj, visit, arg) : 0;
 }
 
-int interp_keep_deferred(const interp_fiber_t *fiber, visitproc visit, void *arg)
+int interp_keep_c_refs(const interp_fiber_t *fiber, visitproc visit, void *arg)
 {
     int status = 0;
     for (_PyCStackRef *link = fiber->c_stack_refs; link; link = link->next)
         status |= keep(link->ref, visit, arg);
+    return status;
+}
+
+int interp_keep_deferred(const interp_fiber_t *fiber, visitproc visit, void *arg)
+{
+    int status = interp_keep_c_refs(fiber, visit, arg);
     FOR_EACH_FRAME (frame, fiber) {
         if (is_marker(frame))
             continue;

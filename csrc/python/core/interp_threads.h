@@ -25,8 +25,8 @@
 
 /* Stops may nest. No Python code may run in one, so it is no place to raise or to drop an object.
  */
-#define INTERP_STOP_OTHERS_IF(condition)                               \
-    __attribute__((cleanup(interp_end_stop))) const bool interp_stop = \
+#define INTERP_STOP_OTHERS_IF(condition)                                       \
+    __attribute__((cleanup(interp_end_stop), unused)) const bool interp_stop = \
         unlikely(condition) && interp_begin_stop()
 
 #define INTERP_SECTION(object) INTERP_SECTION_ON(&((PyObject *)(object))->ob_mutex)
@@ -61,7 +61,7 @@ bool interp_try_incref_shared(PyObject *object);
         0                   \
     }
 #define INTERP_PER_THREAD
-#define INTERP_STOP_OTHERS_IF(condition) (void)sizeof(condition)
+#define INTERP_STOP_OTHERS_IF(condition) (void)(false && (condition))
 #define INTERP_SECTION(object) (void)(object)
 #define INTERP_SHARED_SECTION() (void)0
 

@@ -80,6 +80,15 @@ static void put_traceback(qt_report_t *report, void *owner)
 
 const qt_reporter_t fiber_reporter = {put_name, put_traceback};
 
+/* For another OS thread, which is stopped. It may have gone without a word. */
+static PyObject *running_frame(const Home *home)
+{
+    PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
+    while (ts && ts->id != home->id)
+        ts = PyThreadState_Next(ts);
+    return ts ? interp_frame_object(ts, NULL, true) : Py_NewRef(Py_None);
+}
+
 /* For qt.dump: the OS thread, the state, the stack's size, its live bytes if parked, its high-water
  * mark, whether it is damaged, and the innermost frame. Unlike Fiber.stack, this allocates no stack
  * for a new fiber. */
@@ -100,12 +109,8 @@ static PyObject *describe(PyObject *Py_UNUSED(module), PyObject *object)
     }
     unsigned long ident = home->ident;
     int state = fiber_public_state(fiber);
-    PyThreadState *ts = PyInterpreterState_ThreadHead(PyInterpreterState_Get());
-    while (ts && ts->id != home->id)
-        ts = PyThreadState_Next(ts);
-    PyObject *frame = state == PUBLIC_RUNNING && ts
-                          ? interp_frame_object(ts, NULL, !home_is_here(home))
-                          : fiber_get_frame(fiber, NULL);
+    PyObject *frame = state == PUBLIC_RUNNING && !home_is_here(home) ? running_frame(home)
+                                                                     : fiber_get_frame(fiber, NULL);
     return Py_BuildValue("kinnnON", ident, state, (Py_ssize_t)size, (Py_ssize_t)live,
                          (Py_ssize_t)deepest, damaged ? Py_True : Py_False, frame);
 }

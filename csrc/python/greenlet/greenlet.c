@@ -2,6 +2,7 @@
 #include "python/greenlet/greenlet.h"
 
 #include "python/core/calls.h"
+#include "python/core/seal.h"
 
 _Static_assert(sizeof(Greenlet) == sizeof(PyObject) + 3 * sizeof(void *), "greenlet's layout");
 
@@ -150,8 +151,8 @@ static PyObject *greenlet_vectorcall(PyObject *Py_UNUSED(type), PyObject *const 
 /* Collection. */
 
 /* Up to CPython 3.14, greenlet has the collector take an unfinished greenlet to be reachable. From
- * 3.15, and with no GIL, a cycle through its attributes is collected, and here the fiber is doomed.
- */
+ * 3.15 a cycle through its attributes is collected, and here the fiber is doomed. The collector of
+ * a free-threaded build does not ask this, so there the kind says it. */
 static int greenlet_is_gc(Greenlet *self)
 {
     return PY_FROM(15) || !INTERP_HAS_GIL || !self->fiber || self->fiber->kind != &greenlet_kind ||
@@ -162,7 +163,10 @@ static int greenlet_traverse(Greenlet *self, visitproc visit, void *arg)
 {
     Py_VISIT(self->dict);
     Py_VISIT(self->fiber);
-    return 0;
+    /* They are kept anyway, but gc.get_referrers should name the greenlet. */
+    bool has_frames = !INTERP_HAS_GIL && self->fiber && fiber_is_parked(self->fiber) &&
+                      fiber_is_readable(self->fiber);
+    return has_frames ? interp_keep_c_refs(&self->fiber->interp, visit, arg) : 0;
 }
 
 static int greenlet_clear(Greenlet *self)

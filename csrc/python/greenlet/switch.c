@@ -171,6 +171,7 @@ const fiber_kind_t greenlet_kind = {
     .run = run_greenlet,
     .leave = leave_greenlet,
     .dismiss = dismiss_greenlet,
+    .is_root = !PY_FROM(15), /* see greenlet_is_gc */
     .shares_tracing = true,
 };
 
