@@ -1,6 +1,6 @@
 """For c/atomics.c: names each operation, and does it 100 times between two signals.
 
-The second core is held in a call meanwhile, so that all of the work is on the thread that is counted.
+The second core is held in a call meanwhile, so that all the work is on the counted thread.
 """
 
 import signal

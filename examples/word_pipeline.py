@@ -37,6 +37,7 @@ def distance(first: str, second: str) -> int:
 def find_near_misses(pages: threads.Channel[str], found: threads.Channel[list[str]]) -> None:
     for page in pages:
         found.send([word for word in page.split() if distance(word, QUERY) <= 4])
+        threads.yield_now()  # so that the other stages on this core keep the buffers moving
 
 
 def work(workers: int, pages: threads.Channel[str], found: threads.Channel[list[str]]) -> None:

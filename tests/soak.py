@@ -76,7 +76,7 @@ def echo(choose):
             group.spawn(threads.sleep, 0.001, bound=True)
             group.spawn(threads.blocking, time.sleep, 0.001)
 
-    threads.run(main)
+    threads.run(main, cores=1 + choose(3))
 
 
 def everything(seed):
