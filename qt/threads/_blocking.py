@@ -1,6 +1,7 @@
 """The OS threads that a run starts: for bound threads, and for calls that block in the kernel."""
 
 import contextvars
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, TypeVarTuple
@@ -13,6 +14,9 @@ Ts = TypeVarTuple("Ts")
 
 MOST_BUSY = 512
 MOST_IDLE = 8
+
+_sizing = threading.Lock()  # threading.stack_size is the whole process's
+os.register_at_fork(after_in_child=_sizing._at_fork_reinit)  # type: ignore[attr-defined]
 
 
 class Call(Generic[T]):
@@ -48,12 +52,14 @@ class Helpers:
                     self._started.pop(old, None)
         thread = threading.Thread(target=target, name=name, daemon=True)
         if stack_size:
-            usual = threading.stack_size(max(stack_size, 256 << 10))
-        try:
+            with _sizing:
+                usual = threading.stack_size(max(stack_size, 256 << 10))
+                try:
+                    thread.start()
+                finally:
+                    threading.stack_size(usual)
+        else:
             thread.start()
-        finally:
-            if stack_size:
-                threading.stack_size(usual)
         self._started[thread] = None
 
     def _serve(self) -> None:

@@ -17,23 +17,29 @@ class OtherCores:
             raise ValueError(f"cores must be from 1 to {lib.QT_WORKERS_MAX} or None, not {total}")
         self.count = total - 1
         self._threads: list[threading.Thread] = []
+        self._gate: SimpleQueue[None] = SimpleQueue()  # an Event can be broken by Ctrl-C
 
     def start(self, scheduler: Run, serve: Callable[[Run], None]) -> None:
         """Opens them one by one. None calls `serve` until all are open, or one has failed."""
         if not self.count:
             return
         outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-        all_open = threading.Event()
+        first, is_daemon = threading.get_native_id(), threading.current_thread().daemon
 
         def live() -> None:
             try:
+                if threading.get_native_id() == first:
+                    raise RuntimeError(
+                        "cores need OS threads, but gevent or the like has patched those"
+                    )
+                vars(threading.current_thread())["_daemonic"] = is_daemon  # new threads copy it
                 scheduler.open()
             except BaseException as error:
                 outcomes.put(error)
                 return
             try:
                 outcomes.put(None)
-                all_open.wait()
+                self._gate.put(self._gate.get())
                 serve(scheduler)
             finally:
                 scheduler.close()
@@ -46,9 +52,10 @@ class OtherCores:
                 if error := outcomes.get():
                     raise error
         finally:
-            all_open.set()
+            self._gate.put(None)
 
     def join(self, seconds: float | None) -> None:
+        self._gate.put(None)
         left = countdown(seconds)
         for thread in self._threads:
             thread.join(left())

@@ -1,5 +1,6 @@
 """Threads that cannot outlive a block."""
 
+import os
 import sys
 from _thread import RLock
 from collections.abc import Callable
@@ -15,6 +16,17 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 _URGENT = KeyboardInterrupt | SystemExit
+
+
+_process = object()
+
+
+def _enter_child() -> None:
+    global _process
+    _process = object()
+
+
+os.register_at_fork(after_in_child=_enter_child)
 
 
 class _NativeOptions(TypedDict, total=False):
@@ -45,7 +57,7 @@ class Group:
         self._failures: list[BaseException] = []
         self._cancellation: Cancelled | None = None  # what interrupts the block
         self._in_block = self._open = False
-        self._lock = RLock()  # between cores; never held across a wait
+        self._own_lock, self._process = RLock(), _process
         self._handled: BaseException | None = None  # when the block began
         self._shields = 0
 
@@ -75,6 +87,13 @@ class Group:
                 child.cancel()
             if self._owner and self._in_block:
                 self._owner._interrupt(self._cancellation)
+
+    @property
+    def _lock(self) -> RLock:
+        """Between cores, and never held across a wait. A fork leaves its holder behind."""
+        if self._process is not _process:
+            self._own_lock, self._process = RLock(), _process
+        return self._own_lock
 
     def _check_open(self) -> None:
         if not self._owner:
@@ -120,10 +139,14 @@ class Group:
             for child in list(self._children):
                 if patience() is None and any(isinstance(i, _URGENT) for i in interruptions):
                     patience = countdown(GRACE)
+                left = patience()
                 try:
-                    child._wait(None if child._is_hosted else patience())
+                    child._wait(GRACE if child._is_hosted and left is not None else left)
                 except TimeoutError:
-                    self._children.pop(child, None)
+                    if child._is_hosted and child._run:
+                        child._run.hurry()
+                    else:
+                        self._children.pop(child, None)
                 except RuntimeError:  # this is no place to block
                     self.cancel()
                     raise

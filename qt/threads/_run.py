@@ -2,6 +2,7 @@
 
 import operator
 import os
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, TypeVarTuple
 
@@ -119,7 +120,7 @@ def run(
             raise supervisor.error
         return thread.join(0)
     finally:
-        tidy = scheduler.empty
+        tidy = scheduler.empty and not isinstance(sys.exception(), KeyboardInterrupt)
         try:
             _close(scheduler)
         finally:
@@ -136,9 +137,29 @@ def _serve(scheduler: Run) -> None:
             pass
     if scheduler.is_first_core and scheduler.main:  # this is the child of a fork
         try:
-            _Supervisor(scheduler, scheduler.main).supervise()
-        finally:
-            _close(scheduler)
+            _finish(_Supervisor(scheduler, scheduler.main))
+        except SystemExit as request:
+            _exit_child(request.code)
+
+
+def _finish(supervisor: _Supervisor) -> None:
+    try:
+        supervisor.supervise()
+        if supervisor.error is not None:
+            raise supervisor.error
+    finally:
+        _close(supervisor.scheduler)
+
+
+def _exit_child(code: object) -> NoReturn:
+    """Only the first OS thread can end the interpreter, and it is not here."""
+    try:
+        if not isinstance(code, int | None):
+            print(code, file=sys.stderr)
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(code & 255 if isinstance(code, int) else code is not None)
 
 
 def wind_up(scheduler: Run, error: BaseException) -> NoReturn:

@@ -428,3 +428,141 @@ def test_groups_come_and_go_on_every_core_with_none_of_their_threads_left():
     started, ended = [], []
     threads.run(main, cores=3)
     assert len(started) > 60
+
+
+@on_two_cores
+def test_what_an_idle_core_made_is_freed_when_another_drops_it():
+    class Lease:
+        def __del__(self):
+            released.set()
+
+    released, channel = threads.Event(), threads.Channel(1)
+    elsewhere(lambda: channel.send(Lease())).join()
+    lease = channel.recv()
+    threads.sleep(0.02)
+    del lease
+    assert released.wait()
+
+
+def test_child_of_a_fork_can_leave_a_group_that_another_core_spawns_in():
+    source = """
+        import signal, warnings
+        warnings.simplefilter("ignore")
+        def main():
+            stop = []
+            def spawner():
+                while not stop: group.spawn(int, stay=True).join()
+            with threads.Group() as group:
+                thread = group.spawn(spawner)
+                while thread.core is None: time.sleep(0.005)
+                if not (pid := os.fork()): signal.alarm(30)
+                stop.append(1)
+            return os.waitpid(pid, 0)[1] if pid else os._exit(0)
+        print({threads.run(main, cores=2) for _ in range(8)})
+    """
+    assert check_on_cores(source) == "{0}\n"
+
+
+@on_two_cores
+def test_bound_spawns_on_two_cores_leave_the_stack_size_of_os_threads_alone():
+    def work():
+        for _ in range(100):
+            threads.spawn(int, bound=True, stack_size=256 << 10).join()
+
+    other = elsewhere(work)
+    work()
+    other.join()
+    assert threading.stack_size() == 0
+
+
+def fuller_share(pool):
+    return max(Counter(thread.join() for thread in pool).values()) / len(pool)
+
+
+def drain(jobs):
+    for _ in jobs:
+        pass
+    return threads.current().core
+
+
+@pytest.mark.parametrize(("size", "history"), [(1000, 0), (16, 200)])
+def test_pool_of_waiting_workers_is_shared_out(size, history):
+    def main():
+        closed, jobs = threads.Channel(), threads.Channel()
+        closed.close()
+        for _ in range(history):
+            threads.spawn(drain, closed).join()
+        pool = [threads.spawn(drain, jobs) for _ in range(size)]
+        while any(thread.core is None for thread in pool):
+            threads.sleep(0.001)
+        jobs.close()
+        return fuller_share(pool)
+
+    assert sorted(threads.run(main, cores=2) for _ in range(9))[4] < 0.9
+
+
+def test_deadlock_is_found_again_and_again():
+    """Sixteen rounds, each of which would take seconds if the first core lost count of its sleep."""
+    source = """
+        def stubborn():
+            while True:
+                try: threads.Event().wait()
+                except threads.Cancelled: pass
+        for _ in range(10):
+            try: threads.run(lambda: elsewhere(stubborn).join(), cores=2)
+            except threads.Deadlock: print("found")
+    """
+    assert check_on_cores(source, timeout=60) == "found\n" * 10
+
+
+@pytest.mark.parametrize("scope", ["contextlib.nullcontext", "threads.shield"])
+def test_ctrl_c_ends_a_group_whose_child_is_busy_on_another_core(scope):
+    source = f"""
+        import contextlib
+        def spin():
+            with {scope}():
+                started.set()
+                while True: pass
+        def main():
+            with threads.Group() as group:
+                thread = group.spawn(spin)
+                while thread.core is None: time.sleep(0.002)
+                started.wait()
+                signal.raise_signal(signal.SIGINT)
+        started = threads.Event()
+        try: threads.run(main, cores=2)
+        except KeyboardInterrupt: print("interrupted")
+    """
+    assert check_on_cores(source, timeout=30) == "interrupted\n"
+
+
+def test_ctrl_c_reaches_main_before_the_jobs_that_are_queued():
+    def job():
+        begun.append(1)
+        raise KeyboardInterrupt
+
+    def main():
+        with threads.Group() as group:
+            for _ in range(20):
+                group.spawn(job)
+
+    begun = []
+    with pytest.raises(KeyboardInterrupt):
+        threads.run(main)
+    assert begun == [1]
+
+
+@on_two_cores
+def test_os_threads_are_daemons_on_one_core_as_on_another():
+    assert not elsewhere(lambda: threading.Thread().daemon).join()
+
+
+def test_child_of_a_fork_on_another_core_has_its_exit_status():
+    source = """
+        import sys, warnings
+        warnings.simplefilter("ignore")
+        def fork():
+            return os.waitstatus_to_exitcode(os.waitpid(os.fork() or sys.exit(5), 0)[1])
+        print(threads.run(lambda: elsewhere(fork).join(), cores=2))
+    """
+    assert check_on_cores(source) == "5\n"

@@ -175,8 +175,9 @@ static int youngest_first(const void *left, const void *right)
     return (a < b) - (a > b);
 }
 
-/* So the oldest unwinds first. It is the likelier owner. */
-static void doom_garbage(void)
+/* So the oldest unwinds first. It is the likelier owner. Returns what is to be dropped after the
+ * stop, if anything. */
+static PyObject *doom_garbage(void)
 {
     INTERP_STOP_OTHERS();
     PyObject **items = PySequence_Fast_ITEMS(garbage);
@@ -189,13 +190,17 @@ static void doom_garbage(void)
         }
     }
     if (others == count)
-        return;
+        return NULL;
     qsort(items + others, (size_t)(count - others), sizeof *items, youngest_first);
     for (Py_ssize_t i = others; i < count; i++)
         if (((Contents *)items[i])->fiber)
             fiber_doom(((Contents *)items[i])->fiber);
-    if (PyList_SetSlice(garbage, others, count, NULL) < 0) /* which frees nothing but Contents */
+    bool paused = interp_pause_collector();
+    PyObject *taken = PyList_GetSlice(garbage, others, count);
+    interp_resume_collector(paused);
+    if (!taken || PyList_SetSlice(garbage, others, count, NULL) < 0)
         PyErr_Clear();
+    return taken;
 }
 
 static void end_pass(void)
@@ -224,15 +229,19 @@ static long number_in(PyObject *info, const char *key)
     return number && PyLong_CheckExact(number) ? PyLong_AsLongAndOverflow(number, &overflow) : 0;
 }
 
-/* Dropping a box frees nothing else. */
-static void renew_homes(void)
+/* Returns the boxes, which are to be dropped after the stop. */
+static PyObject *renew_homes(void)
 {
+    PyObject *boxes = PyList_New(0);
     INTERP_STOP_OTHERS();
     QT_LIST_FOREACH (link, &homes) {
         Home *home = QT_CONTAINER(link, Home, link);
         interp_thaw(home->anchor);
-        Py_CLEAR(home->box);
+        if (boxes && home->box && PyList_Append(boxes, home->box) == 0)
+            Py_CLEAR(home->box);
     }
+    PyErr_Clear();
+    return boxes;
 }
 
 static bool are_last(void)
@@ -260,7 +269,7 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
         pass.phase = RUNNING;
         qt_stack_age();
         if (!INTERP_HAS_GIL)
-            renew_homes();
+            Py_XDECREF(renew_homes());
         if ((pass.is_full = is_full(info))) {
             homes_sweep();
             if (fiber_hooks.tidy)
@@ -271,7 +280,7 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
     /* A full pass makes up for any call that CPython has skipped, when the list changed under it.
      */
     if (PyList_GET_SIZE(garbage) && (number_in(info, "uncollectable") || is_full(info)))
-        doom_garbage();
+        Py_XDECREF(doom_garbage());
 
     /* Other callbacks should see the pass end before a fiber runs. */
     if (are_last() || !(home && home->doomed) || PyList_Append(callbacks, last_callback) < 0) {

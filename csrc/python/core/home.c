@@ -216,6 +216,7 @@ static Home *open_home(PyThreadState *ts)
     home->stack_size = thread_stack_size(home);
     locals_reset(home);
     qt_list_init(&home->fibers);
+    qt_list_init(&home->link); /* a fork may come first, and close it in the child */
     if (!(home->main = fiber_new_main(home))) {
         PyMem_RawFree(home);
         return NULL;

@@ -5,7 +5,8 @@
 const uintptr_t *interp_monitoring_version;
 _Atomic uintptr_t interp_monitoring_version_seen;
 static PyObject *restart_events;
-static frame_t *stand_ins; /* a chain of frames that hold nothing but stale code */
+static INTERP_PER_THREAD frame_t
+    *stand_ins; /* a chain of frames that hold nothing but stale code */
 
 void interp_note_code(const interp_fiber_t *fiber)
 {
@@ -60,19 +61,13 @@ static void update_noted_code(void)
 
 void interp_update_code(void (*list)(void *arg), void *arg)
 {
-#ifdef Py_GIL_DISABLED
-    PyMutex_Lock(&interp_update_mutex); /* not a section, which a stop could give up */
-#endif
-    if (interp_monitoring_changed()) {
-        {
-            INTERP_STOP_OTHERS();
-            list(arg);
-        }
-        update_noted_code();
+    {
+        INTERP_STOP_OTHERS();
+        if (!interp_monitoring_changed()) /* another thread has seen to it */
+            return;
+        list(arg);
     }
-#ifdef Py_GIL_DISABLED
-    PyMutex_Unlock(&interp_update_mutex);
-#endif
+    update_noted_code();
 }
 
 int interp_watch_monitoring(void)

@@ -19,6 +19,7 @@
 #include <internal/pycore_optimizer.h>
 #endif
 #ifdef Py_GIL_DISABLED
+#include <internal/pycore_ceval.h>
 #include <internal/pycore_critical_section.h>
 #include <internal/pycore_object.h>
 #endif
@@ -101,8 +102,6 @@ int interp_init_watches(void);
 #ifdef Py_GIL_DISABLED
 /* Whether no other thread can be running. */
 bool interp_is_alone(void);
-
-extern PyMutex interp_update_mutex; /* held in interp_update_code */
 
 /* Makes a frame that will never run, with its first `slots`, depend on no thread state. */
 void interp_detach_frame(frame_t *frame, Py_ssize_t slots);

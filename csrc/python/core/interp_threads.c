@@ -3,15 +3,20 @@
 
 #ifdef Py_GIL_DISABLED
 
-PyMutex interp_shared_mutex, interp_update_mutex;
+PyMutex interp_shared_mutex;
 
-/* Their holders, and whoever was about to be handed one, have stayed behind. */
+/* Unless it is ours, its holder, or whoever was about to be handed it, has stayed behind. */
 void interp_enter_child(void)
 {
     PyThreadState *ts = PyThreadState_GetUnchecked();
-    if (!ts || !ts->critical_section)
-        interp_shared_mutex = (PyMutex){0};
-    interp_update_mutex = (PyMutex){0};
+    for (uintptr_t tag = ts ? ts->critical_section : 0; _PyCriticalSection_IsActive(tag);) {
+        PyCriticalSection *section =
+            (PyCriticalSection *)(tag & ~(uintptr_t)_Py_CRITICAL_SECTION_MASK);
+        if (section->_cs_mutex == &interp_shared_mutex)
+            return;
+        tag = section->_cs_prev;
+    }
+    interp_shared_mutex = (PyMutex){0};
 }
 
 bool interp_is_alone(void)
@@ -33,13 +38,18 @@ void interp_resume_others(void)
     _PyEval_StartTheWorld(PyInterpreterState_Get());
 }
 
-/* A stopped thread has given up its sections, but it may have been handed the mutex as it slept. */
+/* A stopped thread has given up its sections, but it may have been handed the mutex as it slept. A
+ * fiber that is landing has yet to take back its own, which CPython would take for held. */
 void interp_begin_section(PyCriticalSection *section, PyMutex *mutex)
 {
-    if (unlikely(PyMutex_IsLocked(mutex)) && interp_is_alone())
+    if (unlikely(PyMutex_IsLocked(mutex)) && interp_is_alone()) {
         section->_cs_mutex = NULL;
-    else
-        PyCriticalSection_BeginMutex(section, mutex);
+        return;
+    }
+    PyThreadState *ts = PyThreadState_Get();
+    if (unlikely(ts->critical_section & _Py_CRITICAL_SECTION_INACTIVE) && !interp_is_alone())
+        _PyCriticalSection_Resume(ts);
+    PyCriticalSection_BeginMutex(section, mutex);
 }
 
 void interp_end_section(PyCriticalSection *section)
@@ -57,6 +67,11 @@ void interp_resume_sections(PyThreadState *ts)
 {
     if (ts->critical_section & _Py_CRITICAL_SECTION_INACTIVE)
         _PyCriticalSection_Resume(ts);
+}
+
+bool interp_has_objects_to_free(const PyThreadState *ts)
+{
+    return __atomic_load_n(&ts->eval_breaker, __ATOMIC_RELAXED) & _PY_EVAL_EXPLICIT_MERGE_BIT;
 }
 
 bool interp_try_incref_shared(PyObject *self)
@@ -84,6 +99,12 @@ bool interp_end_resurrection(PyObject *self)
 
 void interp_enter_child(void)
 {
+}
+
+bool interp_has_objects_to_free(const PyThreadState *ts)
+{
+    (void)ts;
+    return false;
 }
 
 void interp_resurrect(PyObject *self)

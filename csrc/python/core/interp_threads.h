@@ -101,6 +101,10 @@ static inline bool interp_try_incref(void *pointer)
 void interp_resurrect(PyObject *object);
 bool interp_end_resurrection(PyObject *object);
 
+/* Whether other threads have dropped objects that this one made. It frees them when it next runs
+ * Python code. */
+bool interp_has_objects_to_free(const PyThreadState *ts);
+
 /* For the child of a fork, at once. */
 void interp_enter_child(void);
 

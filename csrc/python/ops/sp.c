@@ -115,16 +115,26 @@ static PyObject *sp_int(SP *self)
     return PyLong_FromVoidPtr(self->address);
 }
 
+/* A reference to its fiber, or null, and whether it is still the way to that. */
+static Fiber *take_fiber(SP *self, bool *is_held)
+{
+    SP_ACCESS(self);
+    *is_held = holds_fiber(self);
+    return (Fiber *)Py_XNewRef(self->fiber);
+}
+
 static PyObject *sp_repr(SP *self)
 {
     INTERP_SHARED_SECTION();
-    SP_ACCESS(self);
-    if (holds_fiber(self))
-        return PyUnicode_FromFormat("<SP %p of %R>", self->address, self->fiber);
+    bool is_held;
+    Fiber *fiber = take_fiber(self, &is_held);
     const char *what = holds_c_thread(self)           ? " of a C thread"
                        : self->stack && !self->serial ? " of an empty stack"
                                                       : ", used";
-    return PyUnicode_FromFormat("<SP %p%s>", self->address, what);
+    PyObject *text = is_held ? PyUnicode_FromFormat("<SP %p of %R>", self->address, fiber)
+                             : PyUnicode_FromFormat("<SP %p%s>", self->address, what);
+    Py_XDECREF(fiber);
+    return text;
 }
 
 static PyNumberMethods sp_number = {.nb_int = (unaryfunc)sp_int};
@@ -176,14 +186,6 @@ int pointer_from(PyObject *object, void **pointer)
 }
 
 /* Using one. */
-
-/* A reference to its fiber, or null, and whether it is still the way to that. */
-static Fiber *take_fiber(SP *self, bool *is_held)
-{
-    SP_ACCESS(self);
-    *is_held = holds_fiber(self);
-    return (Fiber *)Py_XNewRef(self->fiber);
-}
 
 /* For one that is of no use here. `to_switch` tells what for. */
 static int refuse(SP *self, bool to_switch)

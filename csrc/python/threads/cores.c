@@ -3,9 +3,11 @@
  * A new thread goes in the `unstarted` queue of its spawner's core, or of one other core if that
  * has fewer threads. An idle core takes it from there only when it has waited for PATIENCE on a
  * busy one. Taking it sooner would leave every connection of a server on the core that accepted it.
+ * A core that has more threads already takes one for each PATIENCE, or it would get a whole pool.
  *
  * A thread that ends within BRIEF is not worth sending away. So each one that does earns its
- * spawner's core the credit to keep a few more of the same function. */
+ * spawner's core the credit to keep a few more of the same function. One that waits instead
+ * forfeits that, and those that were kept with it are placed again. */
 #include "python/threads/threads.h"
 
 #define PATIENCE (200 * QT_MICROSECOND)
@@ -63,29 +65,26 @@ static bool spend_credit(Core *core, Thread *thread)
 PyObject *cores_call(Thread *thread)
 {
     _Atomic uint16_t *credit = credit_for(thread->run->cores[thread->origin], thread->function);
-    if (QT_PEEK(*credit) > MOST_CREDIT - EARNED)
-        return thread_call(thread);
-    qt_time_t start = qt_time_now();
+    uint16_t had = QT_PEEK(*credit);
+    qt_time_t start = had > MOST_CREDIT - EARNED ? 0 : qt_time_now();
+    core_of(thread)->on_trial = had ? credit : NULL;
     PyObject *value = thread_call(thread);
-    QT_POKE(*credit,
-            qt_time_now() - start < BRIEF ? Py_MIN(QT_PEEK(*credit) + EARNED, MOST_CREDIT) : 0);
+    core_of(thread)->on_trial = NULL;
+    if (start)
+        QT_POKE(*credit,
+                qt_time_now() - start < BRIEF ? Py_MIN(QT_PEEK(*credit) + EARNED, MOST_CREDIT) : 0);
     return value;
 }
 
-void cores_place(Thread *thread, bool stay)
+static Core *other_for(const Core *core, const Thread *thread)
 {
-    Run *run = thread->run;
-    Core *core = core_of(thread);
+    Run *run = core->run;
     unsigned distance = 1 + (unsigned)(thread->task.id % (run->core_count - 1));
-    Core *other = run->cores[(core->index + distance) % run->core_count];
-    thread->origin = (uint16_t)core->index;
-    if (!stay && !spend_credit(core, thread) && QT_PEEK(other->load) < QT_PEEK(core->load))
-        core = other;
-    assign(thread, core);
-    if (stay) {
-        qt_host_ready_(&core->host, &thread->task);
-        return;
-    }
+    return run->cores[(core->index + distance) % run->core_count];
+}
+
+static void offer(Core *core, Thread *thread)
+{
     thread->spawned_at = qt_time_now();
     lock_briefly(&core->lock);
     bool has_company = core->unstarted.occupied;
@@ -96,7 +95,37 @@ void cores_place(Thread *thread, bool stay)
     atomic_thread_fence(memory_order_seq_cst);
     qt_host_rouse_(&core->host);
     if (has_company || atomic_load(&core->state) == CORE_BUSY)
-        call_for_help(run);
+        call_for_help(core->run);
+}
+
+static void share_out(Core *core)
+{
+    for (;;) {
+        lock_briefly(&core->lock);
+        Core *other = core->unstarted.occupied ? other_for(core, first_unstarted(core)) : core;
+        qt_task_t *task = QT_PEEK(other->load) + 1 < QT_PEEK(core->load) && other != core
+                              ? qt_runq_pop(&core->unstarted)
+                              : NULL;
+        unlock_briefly(&core->lock);
+        if (!task)
+            return;
+        atomic_fetch_sub_explicit(&core->load, 1, memory_order_relaxed);
+        assign(thread_of(task), other);
+        offer(other, thread_of(task));
+    }
+}
+
+void cores_place(Thread *thread, bool stay)
+{
+    Core *core = core_of(thread), *other = other_for(core, thread);
+    thread->origin = (uint16_t)core->index;
+    if (!stay && !spend_credit(core, thread) && QT_PEEK(other->load) < QT_PEEK(core->load))
+        core = other;
+    assign(thread, core);
+    if (stay)
+        qt_host_ready_(&core->host, &thread->task);
+    else
+        offer(core, thread);
 }
 
 /* Among equals, those that have started and those that have not go in rounds, each as long as its
@@ -129,6 +158,11 @@ static qt_task_t *pop_unstarted(Core *core)
 
 qt_task_t *cores_next_task(Core *core)
 {
+    if (unlikely(core->on_trial)) {
+        QT_POKE(*core->on_trial, 0);
+        core->on_trial = NULL;
+        share_out(core);
+    }
     for (;;) {
         qt_task_t *task = pop_unstarted(core);
         if (task ? !qt_withhold(task)
@@ -142,10 +176,11 @@ static qt_time_t steal(Core *thief, Core *victim, qt_time_t now)
 {
     if (!atomic_load(&victim->unstarted.length))
         return QT_FOREVER;
+    qt_time_t rested = QT_PEEK(thief->load) > QT_PEEK(victim->load) ? thief->stole_at : 0;
     lock_briefly(&victim->lock);
     qt_time_t due = !victim->unstarted.occupied ? QT_FOREVER
                     : atomic_load(&victim->state) == CORE_BUSY
-                        ? first_unstarted(victim)->spawned_at + PATIENCE
+                        ? Py_MAX(first_unstarted(victim)->spawned_at, rested) + PATIENCE
                         : now + PATIENCE;
     qt_task_t *task = due <= now ? qt_runq_pop(&victim->unstarted) : NULL;
     unlock_briefly(&victim->lock);
@@ -153,6 +188,7 @@ static qt_time_t steal(Core *thief, Core *victim, qt_time_t now)
         return due;
     atomic_fetch_sub_explicit(&victim->load, 1, memory_order_relaxed);
     assign(thread_of(task), thief);
+    thief->stole_at = now;
     qt_runq_push(&thief->host.queue, task);
     return QT_NOWAIT;
 }
@@ -184,17 +220,33 @@ static bool spin_for_mail(Core *core, qt_time_t now)
     return false;
 }
 
-void cores_sleep(Core *core, qt_time_t deadline)
+/* Or a socket that one core has dropped would stay open while the one that made it sleeps. A core
+ * that has closed has news for good, and its thread state outlasts the next stop. */
+static void have_objects_freed(Run *run)
+{
+    for (unsigned i = 0; !INTERP_HAS_GIL && i < run->core_count; i++)
+        if (!run->cores[i]->has_news && interp_has_objects_to_free(run->cores[i]->home->ts))
+            core_post_news(run->cores[i]);
+}
+
+/* epoll counts in whole milliseconds. */
+static bool has_come(qt_time_t deadline)
+{
+    return qt_time_now() + QT_MILLISECOND >= deadline;
+}
+
+bool cores_sleep(Core *core, qt_time_t deadline)
 {
     Run *run = core->run;
     qt_time_t start = qt_time_now(), due = look_around(core, start);
     if (due == QT_NOWAIT) {
         if (QT_PEEK(core->host.queue.length)) /* there may be more where that came from */
             call_for_help(run);
-        return;
+        return false;
     }
     QT_POKE(core->state, CORE_WATCHING);
     if (!spin_for_mail(core, start)) {
+        have_objects_freed(run);
         /* One that was called for nothing watches for a while, or each spawn would call it. */
         if (core->was_called)
             due = qt_earlier(due, start + PATIENCE);
@@ -210,9 +262,10 @@ void cores_sleep(Core *core, qt_time_t deadline)
             core_sleep(core, qt_earlier(due, deadline));
         if (sleeps)
             atomic_fetch_sub(&run->sleepers, 1);
-        core->was_called = sleeps && !core_has_work(core) && qt_time_now() < deadline;
+        core->was_called = sleeps && !core_has_work(core) && !has_come(deadline);
         core->is_in_demand = has_mail(core) && qt_time_now() - start < 8 * SPIN;
     }
     core->round_left = core->round_starts = false;
     QT_POKE(core->state, CORE_BUSY);
+    return has_come(deadline);
 }

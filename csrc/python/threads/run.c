@@ -40,10 +40,20 @@ static PyObject *get_main(Run *self, void *Py_UNUSED(closure))
     return Py_NewRef(self->main ? (PyObject *)self->main : Py_None);
 }
 
+/* Or each thread that is ahead of it would need a Ctrl-C of its own. */
+static void put_first(Core *core, Thread *main)
+{
+    qt_host_gather(&core->host);
+    if (qt_runq_remove(&core->host.queue, &main->task))
+        qt_runq_insert(&core->host.queue, &main->task, qt_level_of(&core->news), true);
+}
+
 void run_raise_alarm(Run *run, PyObject *exception)
 {
     PyObject *main = get_main(run, NULL);
     if (main != Py_None && !run->unwinding && thread_interrupt((Thread *)main, exception) == 0) {
+        if (this_core == run->cores[0])
+            put_first(this_core, (Thread *)main);
         Py_DECREF(exception);
     } else {
         PyErr_Clear();
@@ -297,7 +307,8 @@ static PyObject *run_unwind(Run *self, PyObject *Py_UNUSED(unused))
 static unsigned long held_up(Core *core)
 {
     INTERP_STOP_OTHERS();
-    return core->current && core->current->interrupts ? core->home->ident : 0;
+    return core->current && (core->current->interrupts || core->current->held) ? core->home->ident
+                                                                               : 0;
 }
 
 /* Ctrl-C reaches only the first core. So this raises Cancelled wherever the threads that hold up

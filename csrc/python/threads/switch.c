@@ -316,12 +316,13 @@ static bool idle(Core *core)
     qt_time_t patience = helpless ? qt_next_patience(core->patience) : QT_SIGNAL_PERIOD;
     qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
     if (run->core_count > 1) {
-        cores_sleep(core, deadline);
+        if (!cores_sleep(core, deadline))
+            return true;
     } else {
         qt_host_drowse_(&core->host);
         core_sleep(core, deadline);
     }
-    if (core_has_work(core) || (run->core_count > 1 && qt_time_now() < deadline))
+    if (core_has_work(core))
         return true;
     qt_stack_age();
     core->patience = helpless ? patience : 0;

@@ -100,6 +100,8 @@ struct Core {
     bool round_starts; /* this round is that of `unstarted` */
     bool was_called;   /* its last sleep was ended for nothing */
     bool is_in_demand; /* its last sleep was soon ended by another OS thread */
+    qt_time_t stole_at;
+    _Atomic uint16_t *on_trial; /* the credit of a thread that has begun, and should end at once */
     _Alignas(64) _Atomic uint16_t credits[256];
     _Alignas(64) _Atomic core_state_t state;
     _Atomic unsigned load; /* its hosted threads that have not ended */
@@ -198,7 +200,8 @@ PyObject *cores_call(Thread *thread);
 qt_task_t *cores_next_task(Core *core);
 
 /* For a core that has nothing to run. It may return early. */
-void cores_sleep(Core *core, qt_time_t deadline);
+/* Returns whether it has slept until about the deadline. */
+bool cores_sleep(Core *core, qt_time_t deadline);
 
 /* thread.c */
 
