@@ -129,29 +129,25 @@ def run(
 
 def _serve(scheduler: Run) -> None:
     """The loop of each core but the first."""
+    alarm = None
     while not scheduler.closed and not scheduler.is_first_core:
         try:
             while not scheduler.closed and not scheduler.is_first_core:
                 scheduler.drive()
         except Cancelled:  # it was meant for a thread that held the core up
             pass
+        except BaseException as exception:
+            if not scheduler.is_first_core:
+                raise
+            alarm = exception
     if scheduler.is_first_core and scheduler.main:  # this is the child of a fork
         try:
-            _finish(_Supervisor(scheduler, scheduler.main))
+            wind_up(scheduler, alarm)
         except SystemExit as request:
-            _exit_child(request.code)
+            exit_child(request.code)
 
 
-def _finish(supervisor: _Supervisor) -> None:
-    try:
-        supervisor.supervise()
-        if supervisor.error is not None:
-            raise supervisor.error
-    finally:
-        _close(supervisor.scheduler)
-
-
-def _exit_child(code: object) -> NoReturn:
+def exit_child(code: object) -> NoReturn:
     """Only the first OS thread can end the interpreter, and it is not here."""
     try:
         if not isinstance(code, int | None):
@@ -162,15 +158,18 @@ def _exit_child(code: object) -> NoReturn:
         os._exit(code & 255 if isinstance(code, int) else code is not None)
 
 
-def wind_up(scheduler: Run, error: BaseException) -> NoReturn:
-    """Does the rest for a call of run that cannot be resumed, because its stack is damaged."""
+def wind_up(scheduler: Run, error: BaseException | None) -> None:
+    """Does the rest for a call of run whose stack is damaged, or stayed behind in a fork."""
     try:
         if scheduler.main:
             supervisor = _Supervisor(scheduler, scheduler.main)
             supervisor.error = error
-            supervisor.unwind(error)
+            if error is not None:
+                supervisor.unwind(error)
             supervisor.supervise()
-        raise error
+            error = supervisor.error if error is None else error
+        if error is not None:
+            raise error
     finally:
         _close(scheduler)
 

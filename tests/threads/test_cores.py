@@ -502,7 +502,7 @@ def test_pool_of_waiting_workers_is_shared_out(size, history):
 
 
 def test_deadlock_is_found_again_and_again():
-    """Sixteen rounds, each of which would take seconds if the first core lost count of its sleep."""
+    """Each round would take seconds if the first core lost count of its sleep."""
     source = """
         def stubborn():
             while True:
