@@ -17,7 +17,7 @@ _COMMANDS: dict[str, tuple[str, str]] = {
         "qt.hppa._tour",
         "run an assembly file, or a switch, on a simulated PA-RISC",
     ),
-    "run": ("qt._run", "run a command with qt.greenlet in place of greenlet"),
+    "run": ("qt._run", "run a command on qt.greenlet, and with --threads on qt.threads"),
 }
 
 

@@ -1,4 +1,4 @@
-"""`python -m qt run`: becomes a command whose Python processes get qt.greenlet for greenlet."""
+"""`python -m qt run`: becomes a command whose Python processes get qt.greenlet, and our threads."""
 
 import argparse
 import os
@@ -6,7 +6,7 @@ import shutil
 import signal
 import sys
 
-from qt._site._quickthreads_site import OFF, SETTING, setting
+from qt._site._quickthreads_site import CORES, OFF, SETTING, THREADS, setting
 
 _SITE = os.path.join(os.path.dirname(os.path.abspath(__file__)), "_site")
 
@@ -24,20 +24,36 @@ def _environment() -> dict[str, str]:
     return environment
 
 
+def _cores(text: str) -> str:
+    if text != "all" and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"expected a positive number or all, not {text!r}")
+    return text
+
+
 def main(prog: str, arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog=prog,
-        usage="%(prog)s [-h] COMMAND [ARGUMENT ...]",
+        usage="%(prog)s [-h] [--threads] [--cores N] COMMAND [ARGUMENT ...]",
         description="Runs a command so that `import greenlet` gives qt.greenlet, in it and in "
         "every Python that it starts.",
         epilog="example: %(prog)s gunicorn -k gevent app:application",
     )
-    if arguments[:1] == ["--"]:
-        arguments = arguments[1:]
-    elif arguments and arguments[0].startswith("-"):
-        parser.parse_args(arguments[:1])
+    parser.add_argument("--threads", action="store_true", help="also run them on qt.threads")
+    parser.add_argument(
+        "--cores",
+        type=_cores,
+        metavar="N",
+        help="on so many cores, or all; also for `gunicorn -k qt`",
+    )
+    parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    options = parser.parse_args(arguments)
+    arguments = options.command[options.command[:1] == ["--"] :]
     if not arguments or not arguments[0]:
         parser.error("a command is required")
+    if options.threads:
+        os.environ[THREADS] = "1"
+    if options.cores:
+        os.environ[CORES] = options.cores
 
     for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores, and exec would pass on
         signal.signal(number, signal.SIG_DFL)

@@ -148,3 +148,13 @@ def cxx():
     # The C options of the toolchain mean nothing for this file, and draw a warning.
     extra = ("-shared", "-fPIC", "-Wno-error", "-w", "-lstdc++")
     return _load("catch.cpp", "int rethrow_after(int, void (*)(void));", layers=(), extra=extra)
+
+
+def certificate(folder):
+    """A new self-signed one for localhost, with its key, in one file."""
+    path = folder / "localhost.pem"
+    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+    names = "-subj /CN=localhost -addext subjectAltName=DNS:localhost,IP:127.0.0.1"
+    arguments = [*command.split(), *names.split(), "-keyout", path, "-out", path]
+    subprocess.run(arguments, check=True, capture_output=True)
+    return path

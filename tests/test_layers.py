@@ -17,6 +17,7 @@ MAY_INCLUDE = {
     "ops": {"core"},
     "greenlet": {"core"},
     "threads": {"core"},
+    "patch": {"core", "threads"},
     "services": {"core", "threads"},
 }
 

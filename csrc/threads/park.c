@@ -95,7 +95,7 @@ void qt_wake_(qt_task_t *task, int outcome)
 static QT_NOINLINE void block_with_care(qt_task_t *self, qt_time_t deadline)
 {
     uint32_t park = QT_PEEK(self->park);
-    if (qt_has(self, QT_SIGNALLED) && !(park & DEAF) && qt_disarm(self, ERESTART))
+    if (qt_has(self, QT_HAS_HANDLERS) && !(park & DEAF) && qt_disarm(self, ERESTART))
         return;
     if (qt_has(self, QT_CANCEL) && !(park & UNCANCELLABLE) && qt_disarm(self, ECANCELED))
         return;
@@ -119,6 +119,10 @@ void qt_run_handlers_(qt_task_t *self)
 {
     if (qt_has(self, QT_SIGNALLED))
         qt_hooks_.deliver(self);
+    if (qt_has(self, QT_CALLED)) {
+        atomic_fetch_and(&self->requests, ~(uint32_t)QT_CALLED);
+        self->on_signal(self);
+    }
 }
 
 void qt_enlist_by_rank_(qt_link_t *waiters, qt_waiter_t *waiter)
@@ -238,6 +242,12 @@ void qt_interrupt_(qt_task_t *task)
 {
     if (qt_claim_unless(task, DEAF))
         qt_wake_(task, ERESTART);
+}
+
+void qt_call_(qt_task_t *task)
+{
+    atomic_fetch_or(&task->requests, QT_CALLED);
+    qt_interrupt_(task);
 }
 
 void qt_stop_(qt_task_t *task)

@@ -60,7 +60,10 @@ enum {
     QT_SIGNALLED = 1 << 7, /* it may have handlers to run */
     QT_IN_ENGINE = 1 << 8, /* it runs only when its engine says so */
     QT_ENROLLED = 1 << 9,  /* a service has something to undo when it ends */
-    QT_DIVERTED = QT_IN_ENGINE | QT_SIGNALLED,
+
+    QT_CALLED = 1 << 10, /* a hosted task is to call its `on_signal`, where it would run handlers */
+    QT_HAS_HANDLERS = QT_SIGNALLED | QT_CALLED,
+    QT_DIVERTED = QT_IN_ENGINE | QT_HAS_HANDLERS,
     QT_SERVED = QT_IN_ENGINE | QT_ENROLLED,
     QT_HARMLESS = QT_CANCELLED | QT_ENROLLED, /* they stay set, but no switch need heed them */
 };
@@ -107,7 +110,7 @@ struct qt_task {
     /* Returns once the armed task has been woken, having timed the wait out if need be. */
     void (*block)(qt_task_t *self, qt_time_t deadline);
     /* Optional, for QT_TASK_OS. Called during a wait if a signal may have come; true ends the wait
-     * with EINTR, unless a waker is first. */
+     * with EINTR, unless a waker is first. For QT_TASK_HOSTED, see QT_CALLED. */
     bool (*on_signal)(qt_task_t *self);
     qt_host_t *host;     /* for QT_TASK_HOSTED */
     uint64_t id;         /* what a lock records as its owner; not 0 */
@@ -217,6 +220,9 @@ static inline bool qt_restarts(qt_task_t *self, int outcome)
 
 /* Has a task begin its wait again, if it is in one that a signal could end. */
 void qt_interrupt_(qt_task_t *task);
+
+/* Sets QT_CALLED, and does that. */
+void qt_call_(qt_task_t *task);
 
 /* qt_task_t.block for an OS thread. `embedded` is as in qt_sleeper_t. */
 void qt_block_os_thread_(qt_task_t *self, qt_time_t deadline, bool embedded);

@@ -1,4 +1,4 @@
-"""Reads QUICKTHREADS_GREENLET as Python starts, and waits for something to import greenlet.
+"""Reads our settings as Python starts, and waits for something to import greenlet or gunicorn.
 
 This runs in every Python under the setting, whatever its version and whether or not it has
 quickthreads. So it is no part of `qt`, imports next to nothing, and its annotations are strings.
@@ -10,6 +10,7 @@ import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from importlib.machinery import ModuleSpec
     from typing import Any
 
@@ -17,7 +18,9 @@ SETTING = "QUICKTHREADS_GREENLET"
 OURS = {"greenlet": "qt.greenlet", "greenlet._greenlet": "qt._greenlet"}
 ON, OFF = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 
-started = False
+THREADS, CORES = "QUICKTHREADS_THREADS", "QUICKTHREADS_CORES"
+
+started = adopted = False
 
 
 def setting() -> str:
@@ -86,3 +89,54 @@ def start() -> None:
         except RuntimeError as error:  # site would print it and go on
             os.write(2, f"quickthreads: {error}\n".encode())
             os._exit(1)
+
+
+class Watcher:
+    """Calls a function at each import until that returns True, and finds nothing."""
+
+    def __init__(self, function: "Callable[[str], bool]") -> None:
+        self.function = function
+        sys.meta_path.insert(0, self)
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if self.function(name):
+            # A new list, since the import that is under way goes on through the old one.
+            sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
+
+
+def offer_worker() -> None:
+    """gunicorn looks for `-k NAME` only in a table of its own."""
+
+    def add(_: str) -> bool:
+        table = getattr(sys.modules.get("gunicorn.workers"), "SUPPORTED_WORKERS", None)
+        return bool(table and table.setdefault("qt", "qt._gunicorn.Worker"))
+
+    Watcher(add)
+
+
+def cores_setting() -> "int | None":
+    text = os.environ.get(CORES, "").strip().lower() or "1"
+    if text != "all" and not (text.isdecimal() and int(text)):
+        raise ValueError(f"{CORES} must be a positive number or all: {text!r}")
+    return None if text == "all" else int(text)
+
+
+def start_threads() -> None:
+    """Once site has read every .pth file, it looks for sitecustomize."""
+    Watcher(lambda name: name == "sitecustomize" and adopt_program())
+
+
+def adopt_program() -> bool:
+    global adopted
+    if adopted or os.environ.get(THREADS, "").strip().lower() in ("", *OFF):
+        return True
+    adopted = True
+    try:
+        import_from_finder("qt.threads._patch.program").adopt(cores_setting())
+    except ImportError as error:
+        if "subinterpreter" not in str(error):
+            sys.stderr.write(f"quickthreads: {sys.executable} keeps its OS threads: {error}\n")
+    except Exception as error:  # site would print it and go on
+        os.write(2, f"quickthreads: {error}\n".encode())
+        os._exit(1)
+    return True

@@ -8,7 +8,10 @@ import sys
 
 
 def _start() -> None:
-    __import__("_quickthreads_site").start()
+    ours = __import__("_quickthreads_site")
+    ours.start()
+    ours.offer_worker()
+    ours.adopt_program()
 
     here = os.path.dirname(os.path.abspath(__file__))
     sys.path[:] = [entry for entry in sys.path if os.path.abspath(entry) != here]

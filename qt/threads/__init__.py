@@ -47,6 +47,7 @@ __all__ = [
     "current",
     "get_library",
     "local",
+    "patch",
     "pool_stats",
     "run",
     "select",
@@ -60,3 +61,10 @@ __all__ = [
     "wait_writable",
     "yield_now",
 ]
+
+
+def patch() -> None:
+    """Make the standard library block only the calling thread, inside any run, from now on."""
+    from qt.threads import _patch
+
+    _patch.install()

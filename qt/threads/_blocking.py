@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, TypeVarTuple
 
+from qt._core import on_thread_stack
 from qt.threads._scheduler import Channel, Event, Semaphore, current
 from qt.threads._support import GRACE, countdown
 
@@ -14,9 +15,15 @@ Ts = TypeVarTuple("Ts")
 
 MOST_BUSY = 512
 MOST_IDLE = 8
+MOST_LOOKUPS = 16
 
 _sizing = threading.Lock()  # threading.stack_size is the whole process's
 os.register_at_fork(after_in_child=_sizing._at_fork_reinit)  # type: ignore[attr-defined]
+
+
+def start_os_thread(thread: threading.Thread) -> None:
+    """Nothing can switch on that stack, so threads.patch leaves the call alone."""
+    on_thread_stack(thread.start)
 
 
 class Call(Generic[T]):
@@ -39,6 +46,7 @@ class Helpers:
     """An idle helper waits on a channel, so it does not hide a deadlock."""
 
     def __init__(self) -> None:
+        self.lookups = Semaphore(MOST_LOOKUPS)
         self._room = Semaphore(MOST_BUSY)
         self._calls: Channel[Call[Any]] = Channel(MOST_BUSY)
         self._idle = Semaphore(0)
@@ -55,11 +63,11 @@ class Helpers:
             with _sizing:
                 usual = threading.stack_size(max(stack_size, 256 << 10))
                 try:
-                    thread.start()
+                    start_os_thread(thread)
                 finally:
                     threading.stack_size(usual)
         else:
-            thread.start()
+            start_os_thread(thread)
         self._started[thread] = None
 
     def _serve(self) -> None:
@@ -111,3 +119,12 @@ def blocking(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
         raise call.exception
     finally:
         del call  # or the traceback would be part of a cycle
+
+
+def look_up(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
+    """`blocking`, for the resolver. A crowd of clients must not start a crowd of OS threads."""
+    run = current()._run
+    if not run or not (helpers := run.helpers):
+        return fn(*args)
+    with helpers.lookups:
+        return blocking(fn, *args)

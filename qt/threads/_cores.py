@@ -6,6 +6,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 
 from qt._clib import lib
+from qt.threads._blocking import start_os_thread
 from qt.threads._scheduler import Run, usable_cpus
 from qt.threads._support import countdown
 
@@ -19,12 +20,15 @@ class OtherCores:
         self._threads: list[threading.Thread] = []
         self._gate: SimpleQueue[None] = SimpleQueue()  # an Event can be broken by Ctrl-C
 
-    def start(self, scheduler: Run, serve: Callable[[Run], None]) -> None:
-        """Opens them one by one. None calls `serve` until all are open, or one has failed."""
+    def start(self, scheduler: Run, serve: Callable[[Run], None], *, is_daemon: bool) -> None:
+        """Opens them one by one. None calls `serve` until all are open, or one has failed.
+
+        `is_daemon` is what a threading.Thread that is made on one of them inherits.
+        """
         if not self.count:
             return
         outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-        first, is_daemon = threading.get_native_id(), threading.current_thread().daemon
+        first = threading.get_native_id()
 
         def live() -> None:
             try:
@@ -32,7 +36,7 @@ class OtherCores:
                     raise RuntimeError(
                         "cores need OS threads, but gevent or the like has patched those"
                     )
-                vars(threading.current_thread())["_daemonic"] = is_daemon  # new threads copy it
+                vars(threading.current_thread())["_daemonic"] = is_daemon
                 scheduler.open()
             except BaseException as error:
                 outcomes.put(error)
@@ -47,7 +51,7 @@ class OtherCores:
         try:
             for index in range(1, self.count + 1):
                 thread = threading.Thread(target=live, name=f"qt-core-{index}", daemon=True)
-                thread.start()
+                start_os_thread(thread)
                 self._threads.append(thread)
                 if error := outcomes.get():
                     raise error

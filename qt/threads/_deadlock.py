@@ -7,6 +7,7 @@ from types import FrameType
 from typing import Any
 
 from qt import _core
+from qt.threads import _stalls
 from qt.threads._scheduler import Lock, RLock, Run, Thread
 from qt.threads._support import Deadlock
 
@@ -24,8 +25,13 @@ def _a_handler_may_run() -> bool:
 
 
 def _only_awaits_another(frame: FrameType, present: Container[int]) -> bool:
-    """Whether an OS thread is in threading's join, with no timeout, for one that is still there."""
-    if frame.f_code.co_name == "_wait_for_tstate_lock" and frame.f_back:
+    """Whether an OS thread is in threading's join, with no timeout, for one that is still there.
+
+    The one that reports stalls wakes nobody either.
+    """
+    if frame.f_code is _stalls.watch.__code__:
+        return True
+    while frame.f_code.co_name == "_wait_for_tstate_lock" and frame.f_back:
         frame = frame.f_back
     if frame.f_code is threading.Thread.join.__code__:
         return frame.f_locals["timeout"] is None and frame.f_locals["self"].ident in present

@@ -3,11 +3,12 @@
 import operator
 import os
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, TypeVarTuple
 
-from qt.threads import _cores, _deadlock, _pool
-from qt.threads._scheduler import Run, Thread, after_fork, spawn
+from qt.threads import _cores, _deadlock, _pool, _stalls
+from qt.threads._scheduler import Run, Thread, spawn
 from qt.threads._support import GRACE, Cancelled, countdown
 
 T = TypeVar("T")
@@ -15,8 +16,6 @@ Ts = TypeVarTuple("Ts")
 
 # Threads that are still deadlocked after this many cancellations are left as they are.
 MOST_DEADLOCKS = 16
-
-os.register_at_fork(after_in_child=after_fork)
 
 
 class _Supervisor:
@@ -84,7 +83,7 @@ class _Supervisor:
         self.unwind(exception)
 
 
-def _seed_from_environment() -> int | None:
+def seed_from_environment() -> int | None:
     text = os.environ.get("QUICKTHREADS_SEED")
     try:
         return int(text) if text else None
@@ -99,20 +98,22 @@ def run(
     cores: int | None = 1,
     workers: int | None = None,
     seed: int | None = None,
+    stalls: float | None = None,
 ) -> T:
     """Run main(*args) as a thread, wait for every thread but daemons, and return main's result.
 
     `cores` is how many OS threads run the Python threads; None is one for each usable CPU.
     `workers` is how many C threads should run at once. A `seed` shuffles the order in which
-    runnable threads of equal priority take their turns.
+    runnable threads of equal priority take their turns. A thread that holds up its core for
+    `stalls` seconds is reported on stderr.
     """
-    seed = _seed_from_environment() if seed is None else operator.index(seed)
+    seed = seed_from_environment() if seed is None else operator.index(seed)
     others = _cores.OtherCores(cores)
     scheduler = Run(seed, 1 + others.count)
     try:
         scheduler.open()
-        others.start(scheduler, _serve)
-        with _pool.configured(workers, seed):
+        others.start(scheduler, serve, is_daemon=threading.current_thread().daemon)
+        with _pool.configured(workers, seed), _stalls.reported(scheduler, stalls):
             thread = spawn(main, *args, name="main")
             supervisor = _Supervisor(scheduler, thread)
             supervisor.supervise()
@@ -122,12 +123,12 @@ def run(
     finally:
         tidy = scheduler.empty and not isinstance(sys.exception(), KeyboardInterrupt)
         try:
-            _close(scheduler)
+            close(scheduler)
         finally:
             others.join(None if tidy else GRACE)
 
 
-def _serve(scheduler: Run) -> None:
+def serve(scheduler: Run) -> None:
     """The loop of each core but the first."""
     alarm = None
     while not scheduler.closed and not scheduler.is_first_core:
@@ -171,10 +172,10 @@ def wind_up(scheduler: Run, error: BaseException | None) -> None:
         if error is not None:
             raise error
     finally:
-        _close(scheduler)
+        close(scheduler)
 
 
-def _close(scheduler: Run) -> None:
+def close(scheduler: Run) -> None:
     helpers, tidy = scheduler.helpers if scheduler.has_helpers else None, scheduler.empty
     try:
         scheduler.close()

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import _socket
+import contextlib
 import errno
+import operator
 import os
 import socket
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from qt.threads._blocking import blocking
+from qt.threads import _makefile
+from qt.threads._blocking import look_up
 from qt.threads._scheduler import Descriptor, forget_fd, sleep
 from qt.threads._support import countdown
 
 if TYPE_CHECKING:
+    import ssl
+
     from _typeshed import ReadableBuffer, WriteableBuffer
 
 T = TypeVar("T")
 
 _Base = socket.socket
 _DONTWAIT, _WAITALL, _PEEK = int(socket.MSG_DONTWAIT), int(socket.MSG_WAITALL), int(socket.MSG_PEEK)
-_TCP = {
+TCP = {
     (family, socket.SOCK_STREAM, proto)
     for family in (socket.AF_INET, socket.AF_INET6)
     for proto in (0, socket.IPPROTO_TCP)
@@ -31,6 +36,34 @@ def close_fd(fd: int) -> None:
     """os.close, which also wakes the descriptor's waiters at once with OSError(EBADF)."""
     forget_fd(fd)
     os.close(fd)
+
+
+def is_numeric(host: object) -> bool:
+    """Whether it can be looked up at once."""
+    if not isinstance(host, str):
+        return host is None
+    try:
+        socket.inet_pton(socket.AF_INET6 if ":" in host else socket.AF_INET, host)
+    except (OSError, ValueError):
+        return False
+    return True
+
+
+def addresses_of(host: str | None, *args: Any) -> Any:
+    if is_numeric(host):
+        return socket.getaddrinfo(host, *args)
+    return look_up(socket.getaddrinfo, host, *args)
+
+
+def resolved(address: Any, family: int, kind: int) -> Any:
+    if family not in (socket.AF_INET, socket.AF_INET6) or not isinstance(address, tuple):
+        return address
+    if len(address) < 2 or not isinstance(host := address[0], str):
+        return address
+    if host in ("", "<broadcast>") or is_numeric(host) or "\0" in host:
+        return address
+    found = addresses_of(host, None, family, kind)[0][4]
+    return (found[0], address[1], *(address[2:] or found[2:]))
 
 
 class Socket(socket.socket):
@@ -49,7 +82,7 @@ class Socket(socket.socket):
         super().__init__(family, type, proto, fileno)
         self._timeout = super().gettimeout()
         super().setblocking(False)
-        self._descriptor = Descriptor(self.fileno(), (self.family, self.type, self.proto) in _TCP)
+        self._descriptor = Descriptor(self.fileno(), (self.family, self.type, self.proto) in TCP)
 
     @classmethod
     def wrap(cls, sock: socket.SocketType) -> Self:
@@ -73,6 +106,83 @@ class Socket(socket.socket):
         """Two connected sockets, as from socket.socketpair."""
         first, second = _socket.socketpair(family, type)
         return cls.wrap(first), cls.wrap(second)
+
+    @classmethod
+    def create_connection(
+        cls,
+        address: tuple[str | None, int],
+        timeout: float | None = None,
+        source_address: tuple[str, int] | None = None,
+    ) -> Self:
+        """A TCP connection to the first of the host's addresses that takes one."""
+        host, port = address
+        errors: list[OSError] = []
+        for family, kind, proto, _, where in addresses_of(host, port, 0, socket.SOCK_STREAM):
+            try:
+                with contextlib.ExitStack() as undo:
+                    self = undo.enter_context(cls(family, kind, proto))
+                    self.settimeout(timeout)
+                    if source_address:
+                        self.bind(source_address)
+                    self.connect(where)
+                    undo.pop_all()
+                    return self
+            except OSError as error:
+                errors.append(error)
+        raise errors.pop()
+
+    @classmethod
+    def create_server(
+        cls,
+        address: Any,
+        *,
+        family: int = socket.AF_INET,
+        backlog: int = socket.SOMAXCONN,
+        reuse_port: bool = False,
+        dualstack_ipv6: bool = False,
+    ) -> Self:
+        """A listening TCP socket, as from socket.create_server."""
+        listener = socket.create_server(
+            resolved(address, family, socket.SOCK_STREAM),
+            family=family,
+            backlog=backlog,
+            reuse_port=reuse_port,
+            dualstack_ipv6=dualstack_ipv6,
+        )
+        return cls.wrap(listener)
+
+    def wrap_tls(
+        self,
+        context: ssl.SSLContext,
+        *,
+        server_hostname: str | None = None,
+        server_side: bool = False,
+        do_handshake_on_connect: bool = True,
+        suppress_ragged_eofs: bool = True,
+        session: ssl.SSLSession | None = None,
+    ) -> ssl.SSLSocket:
+        """As context.wrap_socket, for a TLS socket that blocks only the calling thread."""
+        from qt.threads._tls import TLSSocket
+
+        wrapped: ssl.SSLSocket = TLSSocket._create(  # type: ignore[attr-defined]
+            self,
+            server_side,
+            do_handshake_on_connect,
+            suppress_ragged_eofs,
+            server_hostname,
+            context,
+            session,
+        )
+        return wrapped
+
+    def makefile(self, mode: Any = "r", buffering: Any = None, **options: Any) -> Any:
+        """As socket.makefile. Threads that share the file take turns at it."""
+        if not set(mode) <= set("rwb"):
+            raise ValueError(f"invalid mode {mode!r} (only r, w, b allowed)")
+        if buffering == 0:
+            return super().makefile(mode, buffering, **options)
+        raw = super().makefile(mode + "b", 0)
+        return _makefile.buffered(raw, buffering, "b" not in mode, **options)
 
     def _real_close(self, *args: Any) -> None:
         """socket.close comes here once no file from makefile is left."""
@@ -116,17 +226,7 @@ class Socket(socket.socket):
             self._descriptor.wait(writing, left())
 
     def _resolved(self, address: Any) -> Any:
-        """Looking up a name can take seconds, so it is done on another OS thread."""
-        if self.family not in (socket.AF_INET, socket.AF_INET6) or not isinstance(address, tuple):
-            return address
-        if not address or not isinstance(host := address[0], str) or host in ("", "<broadcast>"):
-            return address
-        try:
-            socket.inet_pton(self.family, host)
-        except OSError:
-            found = blocking(socket.getaddrinfo, host, None, self.family, self.type)[0][4]
-            return (found[0], *address[1:2], *(address[2:] or found[2:]))
-        return address
+        return resolved(address, self.family, self.type)
 
     def bind(self, address: Any, /) -> None:
         super().bind(self._resolved(address))
@@ -135,14 +235,17 @@ class Socket(socket.socket):
         fd, address = self._retry(False, 0, _Base._accept)  # type: ignore[attr-defined]
         return Socket(self.family, self.type, self.proto, fd), address
 
+    def _try_to_connect(self, address: Any) -> int:
+        return _Base.connect_ex(self, address)
+
     def _connect(self, address: Any) -> int:
         address = self._resolved(address)
         if self._timeout == 0:
-            return super().connect_ex(address)
+            return self._try_to_connect(address)
         self._descriptor.begin()
         left = countdown(self._timeout)
         # Linux reports how an attempt went to the next call of connect.
-        while (code := super().connect_ex(address)) in _UNFINISHED:
+        while (code := self._try_to_connect(address)) in _UNFINISHED:
             if code != errno.EAGAIN:
                 self._descriptor.wait(True, left())
             elif self.family != socket.AF_UNIX:
@@ -178,27 +281,31 @@ class Socket(socket.socket):
         return self._descriptor.recv(bufsize, flags, self._timeout)
 
     def recv_into(self, buffer: WriteableBuffer, nbytes: int = 0, flags: int = 0) -> int:
-        count = total = self._retry(False, flags, _Base.recv_into, buffer, nbytes, flags)
+        if not flags and not nbytes:
+            return self._descriptor.recv_into(buffer, 0, self._timeout)
+        now = flags | _DONTWAIT
+        count = total = self._retry(False, flags, _Base.recv_into, buffer, nbytes, now)
         if flags and self._fills(flags):
             view = memoryview(buffer).cast("B")[: nbytes or None]
             while count and total < len(view):
-                count = self._retry(False, flags, _Base.recv_into, view[total:], 0, flags)
+                count = self._retry(False, flags, _Base.recv_into, view[total:], 0, now)
                 total += count
         return total
 
     def recvfrom(self, bufsize: int, flags: int = 0, /) -> tuple[bytes, Any]:
-        return self._retry(False, flags, _Base.recvfrom, bufsize, flags)
+        return self._retry(False, flags, _Base.recvfrom, bufsize, flags | _DONTWAIT)
 
     def recvfrom_into(
         self, buffer: WriteableBuffer, nbytes: int = 0, flags: int = 0
     ) -> tuple[int, Any]:
-        return self._retry(False, flags, _Base.recvfrom_into, buffer, nbytes, flags)
+        return self._retry(False, flags, _Base.recvfrom_into, buffer, nbytes, flags | _DONTWAIT)
 
     def recvmsg(self, bufsize: int, ancbufsize: int = 0, flags: int = 0, /) -> Any:
-        return self._retry(False, flags, _Base.recvmsg, bufsize, ancbufsize, flags)
+        return self._retry(False, flags, _Base.recvmsg, bufsize, ancbufsize, flags | _DONTWAIT)
 
     def recvmsg_into(self, buffers: Any, ancbufsize: int = 0, flags: int = 0, /) -> Any:
-        return self._retry(False, flags, _Base.recvmsg_into, list(buffers), ancbufsize, flags)
+        arguments = list(buffers), ancbufsize, flags | _DONTWAIT
+        return self._retry(False, flags, _Base.recvmsg_into, *arguments)
 
     def send(self, data: ReadableBuffer, flags: int = 0, /) -> int:
         return self._descriptor.send(data, flags, self._timeout)
@@ -207,15 +314,15 @@ class Socket(socket.socket):
         self._descriptor.sendall(data, flags, self._timeout)
 
     def sendto(self, data: ReadableBuffer, /, *args: Any) -> int:
-        flags = args[0] if len(args) == 2 else 0
-        return self._retry(
-            True, flags, _Base.sendto, data, *args[:-1], *map(self._resolved, args[-1:])
-        )
+        if len(args) not in (1, 2):
+            return _Base.sendto(self, data, *args)  # which says what is wrong
+        flags, address = operator.index(args[0]) if len(args) == 2 else 0, self._resolved(args[-1])
+        return self._retry(True, flags, _Base.sendto, data, flags | _DONTWAIT, address)
 
     def sendmsg(
         self, buffers: Any, ancdata: Any = (), flags: int = 0, address: Any = None, /
     ) -> int:
-        arguments = list(buffers), list(ancdata), flags, self._resolved(address)
+        arguments = list(buffers), list(ancdata), flags | _DONTWAIT, self._resolved(address)
         return self._retry(True, flags, _Base.sendmsg, *arguments)
 
     def sendfile(self, file: Any, offset: int = 0, count: int | None = None) -> int:

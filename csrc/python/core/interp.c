@@ -303,6 +303,12 @@ PyObject *interp_collector_callbacks(void)
     return PyInterpreterState_Get()->gc.callbacks;
 }
 
+int interp_lead_after_fork(PyObject *function)
+{
+    PyObject **hooks = &PyInterpreterState_Get()->after_forkers_child;
+    return *hooks || (*hooks = PyList_New(0)) ? PyList_Insert(*hooks, 0, function) : -1;
+}
+
 PyObject *interp_take_error(void)
 {
 #if PY_FROM(12)

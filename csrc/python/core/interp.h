@@ -344,6 +344,21 @@ PyObject *interp_collector_callbacks(void);
 PyObject *interp_take_error(void);
 void interp_put_error(PyObject *exception);
 
+/* Has `function` called first of all in the child of a fork. */
+int interp_lead_after_fork(PyObject *function);
+
+/* What a thread state has that belongs to its thread, and to no fiber. All zero in a new thread. */
+typedef struct {
+    PyObject *dict, *others[4];
+    int origin_depth;
+} interp_belongings_t;
+
+/* Moves the thread state's to `out`, and those of `in` there. */
+void interp_swap_belongings(PyThreadState *ts, interp_belongings_t *out, interp_belongings_t *in);
+
+/* Drops the thread state's. Returns whether there were any. */
+bool interp_drop_belongings(PyThreadState *ts);
+
 /* interp_frames.c */
 
 /* The frame object of the innermost frame of `ts`, or if that is null of a parked fiber, or None.

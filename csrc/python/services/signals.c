@@ -2,30 +2,18 @@
  * checks the arguments. A set of signals is an int, as in C. */
 #include "python/services/services.h"
 
-/* The thread may be between two rounds of a wait, whose state the handler's own waits must leave
- * alone. What the handler raises interrupts that wait, or the next. */
-static void run_handler(qt_task_t *task, int number)
+static PyObject *call_handler(Thread *self, int number)
 {
-    Thread *self = thread_of(task);
-    PyObject *awaited = self->awaited, *in_flight = interp_take_error();
-    bool retaking = self->retaking;
-    qt_time_t deadline = self->deadline;
-    self->retaking = false;
-    self->deadline = QT_FOREVER;
     PyObject *module = PyImport_ImportModule("qt.services._signals");
     PyObject *result =
         module ? PyObject_CallMethod(module, "run_handler", "iO", number, self) : NULL;
-    PyObject *error = result ? NULL : interp_take_error();
-    if (error && thread_interrupt(self, error) < 0)
-        PyErr_WriteUnraisable(error);
-    Py_XDECREF(error);
-    Py_XDECREF(result);
     Py_XDECREF(module);
-    self->awaited = awaited;
-    self->retaking = retaking;
-    self->deadline = deadline;
-    if (in_flight)
-        interp_put_error(in_flight);
+    return result;
+}
+
+static void run_handler(qt_task_t *task, int number)
+{
+    thread_call_between_waits(thread_of(task), call_handler, number);
 }
 
 static Thread *thread_with_mask(void)

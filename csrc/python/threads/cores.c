@@ -38,7 +38,6 @@ static void call_for_help(Run *run)
 static void assign(Thread *thread, Core *core)
 {
     thread->task.host = &core->host;
-    thread->counted = true;
     atomic_fetch_add_explicit(&core->load, 1, memory_order_relaxed);
 }
 
@@ -118,7 +117,7 @@ static void share_out(Core *core)
 void cores_place(Thread *thread, bool stay)
 {
     Core *core = core_of(thread), *other = other_for(core, thread);
-    thread->origin = (uint16_t)core->index;
+    thread->origin = (int16_t)core->index;
     if (!stay && !spend_credit(core, thread) && QT_PEEK(other->load) < QT_PEEK(core->load))
         core = other;
     assign(thread, core);

@@ -37,6 +37,22 @@ PyObject *threads_wait_writable(PyObject *Py_UNUSED(module), PyObject *const *ar
     return wait_for("wait_writable", QT_FD_WRITE, args, nargs, kwnames);
 }
 
+/* By position: the descriptor, QT_FD_READ or QT_FD_WRITE or both, and the timeout. Returns False at
+ * that. */
+PyObject *threads_wait_for_events(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int fd, status;
+    unsigned events;
+    PyObject *timeout;
+    qt_time_t deadline;
+    Wait wait;
+    if (!PyArg_ParseTuple(args, "iIO", &fd, &events, &timeout) ||
+        deadline_from(timeout, &deadline) < 0 || wait_begin(&wait, deadline, NULL) < 0 ||
+        (status = wait_end(&wait, qt_fd_wait_(wait.task, fd, events, 0, wait.deadline))) < 0)
+        return NULL;
+    return PyBool_FromLong(status);
+}
+
 PyObject *threads_forget_fd(PyObject *Py_UNUSED(module), PyObject *object)
 {
     int fd = PyObject_AsFileDescriptor(object);
@@ -220,6 +236,21 @@ static PyObject *descriptor_recv(Descriptor *self, PyObject *const *args, Py_ssi
     return bytes;
 }
 
+/* (buffer, flags, timeout) */
+static PyObject *descriptor_recv_into(Descriptor *self, PyObject *const *args, Py_ssize_t nargs)
+{
+    INTERP_SECTION(self);
+    int flags;
+    qt_time_t deadline;
+    Py_buffer buffer;
+    if (parse_call(args, nargs, &flags, &deadline) < 0 ||
+        !PyArg_Parse(args[0], "w*:recv_into", &buffer))
+        return NULL;
+    Py_ssize_t count = receive(self, buffer.buf, buffer.len, flags, deadline);
+    PyBuffer_Release(&buffer);
+    return count < 0 ? NULL : PyLong_FromSsize_t(count);
+}
+
 static PyObject *transmit(Descriptor *self, PyObject *const *args, Py_ssize_t nargs, bool all)
 {
     INTERP_SECTION(self);
@@ -260,6 +291,7 @@ static PyMethodDef descriptor_methods[] = {
     {"stop_presuming", METHOD(descriptor_stop_presuming), METH_NOARGS, NULL},
     {"wait", METHOD(descriptor_wait), METH_VARARGS, NULL},
     {"recv", METHOD(descriptor_recv), METH_FASTCALL, NULL},
+    {"recv_into", METHOD(descriptor_recv_into), METH_FASTCALL, NULL},
     {"send", METHOD(descriptor_send), METH_FASTCALL, NULL},
     {"sendall", METHOD(descriptor_sendall), METH_FASTCALL, NULL},
     {0},

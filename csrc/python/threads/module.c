@@ -44,7 +44,7 @@ static PyMethodDef functions[] = {
     {"spawn_native", METHOD(threads_spawn_native), KEYWORDS, NULL},
     {"forget_fd", threads_forget_fd, METH_O, NULL},
     {"usable_cpus", usable_cpus, METH_NOARGS, NULL},
-    {"after_fork", threads_after_fork, METH_NOARGS, NULL},
+    {"wait_for_events", threads_wait_for_events, METH_VARARGS, NULL},
     {0},
 };
 
@@ -58,6 +58,16 @@ static void find_cxx_runtime(void)
         memcpy(&qt_cxx_exceptions_, &symbol, sizeof symbol);
 }
 
+/* Before any other hook, which might wait, and so run the parent's threads in the child. */
+static int watch_forks(void)
+{
+    static PyMethodDef definition = {"qt_after_fork", threads_after_fork, METH_NOARGS, NULL};
+    PyObject *hook = PyCFunction_New(&definition, NULL);
+    int status = hook ? interp_lead_after_fork(hook) : -1;
+    Py_XDECREF(hook);
+    return status;
+}
+
 static int exec_module(PyObject *module)
 {
     PyTypeObject *types[] = {&Run_Type,     &Thread_Type,    &Lock_Type,      &RLock_Type,
@@ -69,7 +79,8 @@ static int exec_module(PyObject *module)
         Py_XDECREF(ident);
         if (!ident || !(threads_key = PyUnicode_InternFromString("qt.thread")) ||
             !(Cancelled = PyObject_GetAttrString(support_module, "Cancelled")) ||
-            !(ChannelClosed = PyObject_GetAttrString(support_module, "ChannelClosed")))
+            !(ChannelClosed = PyObject_GetAttrString(support_module, "ChannelClosed")) ||
+            watch_forks() < 0)
             Py_CLEAR(support_module);
         find_cxx_runtime();
     }

@@ -136,7 +136,7 @@ static PyObject *run_open(Run *self, PyObject *Py_UNUSED(unused))
 }
 
 /* Those of `core`, or all for null. Threads that are not hosted count as the first core's. */
-static void abandon_threads(Run *run, Core *core, Thread *spared, const char *why)
+static void abandon_threads(Run *run, Core *core, Thread *spared, abandonment_t why)
 {
     lock_briefly(&run->lock);
     bool any = !qt_list_empty(&run->threads);
@@ -188,8 +188,15 @@ static void let_go(Run *run)
 static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
 {
     Core *core = this_core;
-    if (!core || core->run != self || core->turn)
+    if (!core || core->run != self)
         Py_RETURN_NONE;
+    if (core->turn) {
+        if (core->turn->root != core->home->main || core->home->current != core->home->main)
+            Py_RETURN_NONE;
+        core->turn = core->current = NULL; /* it is the caller that was adopted */
+        if (fiber_is_parked(core->loop))
+            fiber_lose(core->loop);
+    }
     bool is_first = core == self->cores[0];
     core->has_news = true; /* for good */
     if (is_first) {
@@ -198,7 +205,7 @@ static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
         for (unsigned i = 1; i < self->core_count; i++)
             core_post_news(self->cores[i]);
     }
-    abandon_threads(self, core, NULL, "run gave up waiting for it");
+    abandon_threads(self, core, NULL, ABANDONED_BY_RUN);
     this_core = core->outer;
     qt_host_close_(&core->host);
     Py_CLEAR(core->loop);
@@ -210,8 +217,10 @@ static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
 
 static void run_dealloc(Run *self)
 {
-    for (unsigned i = 0; i < self->core_count; i++)
+    for (unsigned i = 0; i < self->core_count; i++) {
+        PyMem_RawFree(self->cores[i]->belongings);
         free(self->cores[i]);
+    }
     PyMem_Free(self->cores);
     Py_XDECREF(self->alarm);
     Py_XDECREF(self->helpers);
@@ -222,7 +231,6 @@ static void run_dealloc(Run *self)
  */
 PyObject *threads_after_fork(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
-    static const char why[] = "it stayed behind in the parent of a fork";
     threads_main_ident = PyThread_get_thread_ident();
     for (qt_link_t *link = open_runs.next, *next; link != &open_runs; link = next) {
         Run *run = QT_CONTAINER(link, Run, link);
@@ -234,7 +242,7 @@ PyObject *threads_after_fork(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
         run->helpers = NULL; /* leaked: their OS threads are gone */
         for (unsigned i = 0; i < run->core_count; i++)
             run->cores[i]->has_news = true; /* nothing is to be queued just now */
-        abandon_threads(run, NULL, core ? core->turn : NULL, why);
+        abandon_threads(run, NULL, core ? core->turn : NULL, ABANDONED_BY_FORK);
         while (!qt_list_empty(&run->failures)) { /* they are the parent's to report */
             thread_at(run->failures.next)->reported = true;
             qt_list_remove(run->failures.next);
@@ -244,6 +252,8 @@ PyObject *threads_after_fork(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
             qt_list_remove(link);
             continue;
         }
+        if (core->turn) /* or the run would end under it */
+            thread_set_daemon(core->turn, false);
         run->cores[0] = core;
         run->core_count = run->core_room = 1;
         core->errand = NULL;
@@ -257,6 +267,40 @@ PyObject *threads_after_fork(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
 }
 
 /* What the supervisor needs. */
+
+static PyObject *run_adopt(Run *self, PyObject *loop)
+{
+    Core *core = this_core;
+    if (!core || core->run != self || core->index || self->has_begun ||
+        core->loop != core->home->main)
+        return PyErr_Format(PyExc_RuntimeError,
+                            "only the opener of a new run can be its main thread");
+    return threads_adopt_caller(core, loop) < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+/* (thread, the ident of its OS thread, when its turn began), for each core that is in a turn. The
+ * first call starts the timing. */
+static PyObject *run_turns(Run *self, PyObject *Py_UNUSED(unused))
+{
+    PyObject *list = PyList_New(0);
+    bool paused = interp_pause_collector();
+    INTERP_STOP_OTHERS();
+    for (unsigned i = 0; list && i < self->core_count; i++) {
+        Core *core = self->cores[i];
+        if (!core->is_timed)
+            core->turn_began = qt_time_now();
+        core->is_timed = true;
+        if (!core->current)
+            continue;
+        PyObject *turn =
+            Py_BuildValue("OkL", core->current, core->home->ident, (long long)core->turn_began);
+        if (!turn || PyList_Append(list, turn) < 0)
+            Py_CLEAR(list);
+        Py_XDECREF(turn);
+    }
+    interp_resume_collector(paused);
+    return list;
+}
 
 static PyObject *run_drive(Run *self, PyObject *Py_UNUSED(unused))
 {
@@ -380,6 +424,11 @@ static PyObject *get_closed(Run *self, void *Py_UNUSED(closure))
     return PyBool_FromLong(self->closed);
 }
 
+static PyObject *get_unwinding(Run *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(self->unwinding);
+}
+
 static PyObject *get_is_first_core(Run *self, void *Py_UNUSED(closure))
 {
     return PyBool_FromLong(self->core_count && this_core == self->cores[0]);
@@ -417,6 +466,8 @@ static PyObject *get_has_helpers(Run *self, void *Py_UNUSED(closure))
 static PyMethodDef run_methods[] = {
     {"open", METHOD(run_open), METH_NOARGS, NULL},
     {"close", METHOD(run_close), METH_NOARGS, NULL},
+    {"adopt", METHOD(run_adopt), METH_O, NULL},
+    {"turns", METHOD(run_turns), METH_NOARGS, NULL},
     {"drive", METHOD(run_drive), METH_NOARGS, NULL},
     {"threads", METHOD(run_threads), METH_NOARGS, NULL},
     {"unwind", METHOD(run_unwind), METH_NOARGS, NULL},
@@ -431,6 +482,7 @@ static PyGetSetDef run_getset[] = {
     {"essential", (getter)get_essential, NULL, NULL, NULL},
     {"empty", (getter)get_empty, NULL, NULL, NULL},
     {"closed", (getter)get_closed, NULL, NULL, NULL},
+    {"unwinding", (getter)get_unwinding, NULL, NULL, NULL},
     {"is_first_core", (getter)get_is_first_core, NULL, NULL, NULL},
     {"may_be_stuck", (getter)get_may_be_stuck, NULL, NULL, NULL},
     {"helpers", (getter)get_helpers, NULL, NULL, NULL},

@@ -57,7 +57,7 @@ static Thread *new_thread(thread_kind_t kind, const options_t *options)
         return NULL;
     QT_POKE(thread->task.priority, options->priority);
     thread->stack_size = options->stack_size;
-    thread->daemon = options->daemon;
+    QT_POKE(thread->daemon, options->daemon);
     /* An exact str, so that printing a thread runs no user code. */
     if (options->name && !(thread->name = PyUnicode_FromObject(options->name)))
         Py_CLEAR(thread);
@@ -85,7 +85,7 @@ static int join_run(Thread *thread)
         thread->task.host = &core->host;
     Py_INCREF(thread);
     lock_briefly(&run->lock);
-    thread->daemon = thread->daemon || run->unwinding;
+    QT_POKE(thread->daemon, thread->daemon || run->unwinding);
     run->essential += !thread->daemon;
     qt_list_push_back(&run->threads, &thread->link);
     unlock_briefly(&run->lock);
@@ -99,6 +99,27 @@ static void become_main(Thread *thread)
     INTERP_SECTION(run);
     run->main = (Thread *)Py_NewRef(thread);
     run->has_begun = thread->is_main = true;
+}
+
+int threads_adopt_caller(Core *core, PyObject *loop)
+{
+    Fiber *own = core->loop, *fiber = fiber_new(&fiber_plain_kind, loop, own);
+    Thread *thread = fiber && fiber_prepare(fiber) == 0 ? thread_new(THREAD_HOSTED) : NULL;
+    int status = thread && (thread->name = PyUnicode_FromString("main")) ? join_run(thread) : -1;
+    if (status == 0) {
+        become_main(thread);
+        thread->root = own;
+        thread->parked_in = (Fiber *)Py_NewRef(own);
+        QT_POKE(thread->core, 0);
+        QT_POKE(thread->task.active, true);
+        QT_POKE(core->load, 1);
+        core->loop = (Fiber *)Py_NewRef(fiber);
+        core->current = core->turn = thread;
+        core->turn_began = qt_time_now();
+    }
+    Py_XDECREF(thread);
+    Py_XDECREF(fiber);
+    return status;
 }
 
 /* Keeps the exception, and takes back a thread that never started. */

@@ -6,6 +6,8 @@
 #include "python/core/stack.h"
 #include "stack/usage.h"
 
+const threads_hooks_t *threads_hooks;
+
 static Fiber *quiet_fiber_new(const fiber_kind_t *kind, Fiber *parent)
 {
     bool paused = interp_pause_collector(); /* a finalizer must not run in mid-switch */
@@ -154,6 +156,10 @@ static inline qt_task_t *next_task(Core *core)
 
 static inline void take_turn(Core *core, Thread *self)
 {
+    if (unlikely(threads_hooks))
+        threads_hooks->settle(core, self);
+    if (unlikely(core->is_timed))
+        core->turn_began = qt_time_now();
     core->current = self;
     QT_POKE(self->task.active, true);
 }
@@ -163,8 +169,11 @@ static void suspend(Thread *self)
 {
     Core *core = core_of(self);
     qt_task_t *task = next_task(core);
-    if (task == &self->task)
+    if (task == &self->task) {
+        if (unlikely(core->is_timed))
+            core->turn_began = qt_time_now();
         return;
+    }
     Fiber *earlier = NULL;
     if (unlikely(self->parked_in != core->home->current)) {
         earlier = self->parked_in;
@@ -206,14 +215,20 @@ static void live(Fiber *fiber, Thread *self)
     Core *core = core_of(self);
     take_turn(core, self);
     QT_POKE(self->core, (int16_t)core->index);
-    PyObject *value = fiber->care & CARE_CANARY && stack_warn() < 0 ? NULL
-                      : unlikely(self->counted)                     ? cores_call(self)
-                                                                    : thread_call(self);
+    PyObject *value = NULL;
+    if (likely(!(fiber->care & CARE_CANARY && stack_warn() < 0) &&
+               !(threads_hooks && threads_hooks->begin(self) < 0)))
+        value = unlikely(self->origin >= 0) ? cores_call(self) : thread_call(self);
     if (unlikely(core->turn != self)) {
         /* The thread is waiting in a fiber that it started, and somebody else resumed this one. */
         PyObject *error = interp_take_error();
         refuse_until_turn(core, self, NULL);
         interp_put_error(error);
+    }
+    if (unlikely(threads_hooks)) {
+        if (value)
+            qt_run_handlers_(&self->task);
+        threads_hooks->end(core, self);
     }
     thread_end(self, value);
 }
@@ -334,6 +349,8 @@ int core_drive(Core *core)
     if (home_may_switch(core->home) < 0)
         return -1;
     for (;;) {
+        if (threads_hooks)
+            threads_hooks->settle(core, NULL);
         qt_task_t *task = core->errand;
         core->errand = NULL;
         if (task == &core->news) {

@@ -12,7 +12,7 @@ Thread *thread_new(thread_kind_t kind)
         qt_task_init_(&self->task, QT_TASK_OS, thread_block_os);
     QT_POKE(self->task.active, kind == THREAD_PLAIN);
     self->kind = kind;
-    QT_POKE(self->core, -1);
+    QT_POKE(self->core, self->origin = -1);
     self->deadline = QT_FOREVER;
     qt_list_init(&self->link);
     return self;
@@ -58,6 +58,21 @@ static bool leave_run(Thread *self, bool as_failure)
     if (is_news)
         core_post_news(run->cores[0]);
     return was_there;
+}
+
+void thread_set_daemon(Thread *self, bool daemon)
+{
+    Run *run = self->run;
+    lock_briefly(&run->lock);
+    bool changes = !run->unwinding && daemon != self->daemon;
+    if (changes) {
+        self->daemon = daemon;
+        run->essential += daemon ? (size_t)-1 : 1;
+    }
+    bool is_news = changes && !run->essential;
+    unlock_briefly(&run->lock);
+    if (is_news)
+        core_post_news(run->cores[0]);
 }
 
 static void leave_failures(Thread *self)
@@ -129,7 +144,7 @@ void thread_end(Thread *self, PyObject *value)
     self->result = value;
     if (unlikely(exception))
         record_exception(self, exception);
-    if (self->counted)
+    if (self->origin >= 0)
         atomic_fetch_sub_explicit(&core_of(self)->load, 1, memory_order_relaxed);
     PyObject *callback = mark_ended(self);
     if (unlikely(self->interrupts))
@@ -149,7 +164,7 @@ static void lose_fiber(Fiber *fiber)
         fiber_lose(fiber);
 }
 
-void thread_abandon(Thread *self, const char *why)
+void thread_abandon(Thread *self, abandonment_t why)
 {
     if (self->kind == THREAD_NATIVE)
         qt_thread_detach(self->handle);
@@ -221,6 +236,8 @@ static void thread_dealloc(Thread *self)
     thread_clear(self);
     Py_XDECREF(self->name);
     Py_XDECREF(self->run);
+    if (self->belongings)
+        PyMem_RawFree(self->belongings);
     PyObject_GC_Del(self);
     Py_TRASHCAN_END;
 }
@@ -253,7 +270,10 @@ static PyObject *thread_join(Thread *self, PyObject *const *args, Py_ssize_t nar
         wait_for_end(self, timeout) < 0)
         return NULL;
     if (unlikely(self->abandoned))
-        return PyErr_Format(PyExc_RuntimeError, "%R has no result: %s", self, self->abandoned);
+        return PyErr_Format(PyExc_RuntimeError, "%R has no result: %s", self,
+                            self->abandoned == ABANDONED_BY_RUN
+                                ? "run gave up waiting for it"
+                                : "it stayed behind in the parent of a fork");
     if (likely(!self->exception))
         return Py_NewRef(self->result ? self->result : Py_None);
     self->reported = true;
@@ -448,6 +468,18 @@ static PyObject *get_core(Thread *self, void *Py_UNUSED(closure))
     return index < 0 ? Py_NewRef(Py_None) : PyLong_FromLong(index);
 }
 
+static PyObject *get_daemon(Thread *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(self->daemon);
+}
+
+static PyObject *get_frame(Thread *self, void *Py_UNUSED(closure))
+{
+    INTERP_STOP_OTHERS_IF(!this_core || self->task.host != &this_core->host);
+    bool waits = self->parked_in && !QT_PEEK(self->task.active);
+    return waits ? fiber_get_frame(self->parked_in, NULL) : Py_NewRef(Py_None);
+}
+
 static PyObject *get_exception(Thread *self, void *Py_UNUSED(closure))
 {
     return Py_NewRef(self->ended && self->exception ? self->exception : Py_None);
@@ -523,6 +555,8 @@ static PyGetSetDef thread_getset[] = {
      PyDoc_STR("The core that it runs on, counted from 0. None until it starts, and for a bound or "
                "C thread."),
      NULL},
+    {"_daemon", (getter)get_daemon, NULL, NULL, NULL},
+    {"_frame", (getter)get_frame, NULL, NULL, NULL},
     {"_id", (getter)get_id, NULL, NULL, NULL},
     {"_is_hosted", (getter)get_is_hosted, NULL, NULL, NULL},
     {"_waits_for", (getter)get_wait, NULL, NULL, NULL},

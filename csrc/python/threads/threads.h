@@ -32,6 +32,9 @@ typedef enum {
     THREAD_PLAIN,  /* any other OS thread */
 } thread_kind_t;
 
+/* Why a thread that has ended has neither a result nor an exception. */
+typedef enum { NOT_ABANDONED, ABANDONED_BY_RUN, ABANDONED_BY_FORK } abandonment_t;
+
 typedef struct {
     PyObject_HEAD
     qt_task_t task;
@@ -45,15 +48,15 @@ typedef struct {
     uint8_t kind;                 /* a thread_kind_t */
     bool timed;                   /* its timer is counted in the host's reactor */
     bool retaking;                /* it is in the shielded wait with which Condition.wait ends */
-    bool daemon;                  /* the run does not wait for it */
+    atomic_bool daemon;           /* the run does not wait for it */
     bool is_main;                 /* of its run */
     atomic_bool ended;
     bool failed;          /* `exception` is more than the answer to a cancellation */
     bool listed;          /* it has been put among its run's failures */
     atomic_bool reported; /* someone has been told of `exception` */
-    bool counted;         /* in its core's `load` */
+    uint8_t abandoned;    /* an abandonment_t */
     uint16_t shields;     /* how many it is inside */
-    uint16_t origin;      /* with `counted`: the index of its spawner's core */
+    int16_t origin;       /* its spawner's core, if it counts in the `load` of its own; or -1 */
     _Atomic int16_t core; /* the index of the one that it has started on, or -1 */
 
     PyObject *function, *args; /* for a C thread, `args` is whatever must outlive it */
@@ -64,7 +67,7 @@ typedef struct {
         qt_time_t spawned_at; /* of one that is among a core's `unstarted` */
     };
     PyObject *result, *exception;
-    const char *abandoned; /* why it has neither */
+    struct belongings *belongings; /* the hooks' own; freed with it */
     qt_event_t done;
     PyObject *on_end; /* called with the thread */
 
@@ -93,6 +96,11 @@ struct Core {
     qt_task_t *successor; /* of a thread that has ended, until its fiber does */
     qt_time_t patience;
     Core *outer; /* in the child of a fork: the core that this one's run was called on */
+
+    Thread *resident;              /* these two are the hooks' own; not a reference */
+    struct belongings *belongings; /* freed with it */
+    bool is_timed;                 /* for reports of stalls */
+    qt_time_t turn_began;
 
     /* For cores.c. */
     unsigned index;
@@ -171,6 +179,15 @@ PyObject *threads_after_fork(PyObject *module, PyObject *unused);
 
 extern const fiber_kind_t thread_fiber_kind;
 
+/* For a layer that gives each hosted thread more of its own. */
+typedef struct {
+    void (*settle)(Core *core, Thread *thread); /* as its turn begins, or for null the loop's */
+    int (*begin)(Thread *self);                 /* before its function */
+    void (*end)(Core *core, Thread *self);      /* after that; keeps any exception */
+} threads_hooks_t;
+
+extern HIDDEN const threads_hooks_t *threads_hooks; /* set with the other threads stopped */
+
 /* qt_task_t.block for a hosted thread. */
 void thread_block(qt_task_t *task, qt_time_t deadline);
 void thread_yield(Thread *self);
@@ -229,7 +246,10 @@ void thread_end(Thread *self, PyObject *value);
 
 /* Ends a thread that will never run again, as far as we are concerned. Runs no Python code, and
  * leaves it the run's reference for good, since queues may still point into it. */
-void thread_abandon(Thread *self, const char *why);
+void thread_abandon(Thread *self, abandonment_t why);
+
+/* For a hosted thread that has not ended. Once its run is unwinding, this does nothing. */
+void thread_set_daemon(Thread *self, bool daemon);
 
 int thread_cancel(Thread *self);
 void thread_report(Thread *self);
@@ -238,6 +258,10 @@ void thread_report(Thread *self);
 
 /* If not null, sees each hosted thread before it is first queued, and may fail its spawn. */
 extern int (*_Atomic threads_on_spawn)(Thread *child);
+
+/* Makes the caller the main thread of its core's run, and gives the loop a fiber that calls `loop`.
+ */
+int threads_adopt_caller(Core *core, PyObject *loop);
 
 int priority_from(PyObject *object, int *priority);
 PyObject *threads_spawn(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
@@ -279,6 +303,10 @@ int thread_set_shields(Thread *thread, uint16_t shields);
 
 /* Takes them all away, as a list or null. */
 PyObject *thread_take_interrupts(Thread *thread);
+
+/* Calls `function` where a signal's handler runs. What it raises interrupts the wait. */
+void thread_call_between_waits(Thread *self, PyObject *(*function)(Thread *self, int number),
+                               int number);
 
 /* Raises the interruption or the expiry of a scope that is due, if any. */
 int thread_raise_due(Thread *self);
@@ -366,6 +394,7 @@ PyObject *threads_wait_readable(PyObject *module, PyObject *const *args, Py_ssiz
                                 PyObject *kwnames);
 PyObject *threads_wait_writable(PyObject *module, PyObject *const *args, Py_ssize_t nargs,
                                 PyObject *kwnames);
+PyObject *threads_wait_for_events(PyObject *module, PyObject *args);
 PyObject *threads_forget_fd(PyObject *module, PyObject *fd);
 
 #endif

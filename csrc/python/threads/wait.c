@@ -199,6 +199,29 @@ static int raise_expiry(Thread *self)
     return raise_instance(call_support("expire", "(O)", self));
 }
 
+/* The thread may be between two rounds of a wait, whose state the function's own must leave alone.
+ */
+void thread_call_between_waits(Thread *self, PyObject *(*function)(Thread *self, int number),
+                               int number)
+{
+    PyObject *awaited = self->awaited, *in_flight = interp_take_error();
+    bool retaking = self->retaking;
+    qt_time_t deadline = self->deadline;
+    self->retaking = false;
+    self->deadline = QT_FOREVER;
+    PyObject *result = function(self, number);
+    PyObject *error = result ? NULL : interp_take_error();
+    if (error && thread_interrupt(self, error) < 0)
+        PyErr_WriteUnraisable(error);
+    Py_XDECREF(error);
+    Py_XDECREF(result);
+    self->awaited = awaited;
+    self->retaking = retaking;
+    self->deadline = deadline;
+    if (in_flight)
+        interp_put_error(in_flight);
+}
+
 int thread_raise_due(Thread *self)
 {
     if (self->interrupts)
@@ -254,7 +277,7 @@ PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unu
     Thread *self = thread_current();
     if (unlikely(!self))
         return NULL;
-    if (qt_has(&self->task, QT_SIGNALLED))
+    if (qt_has(&self->task, QT_HAS_HANDLERS))
         qt_run_handlers_(&self->task);
     if (likely(self->kind == THREAD_HOSTED)) {
         thread_yield(self);
@@ -264,7 +287,7 @@ PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unu
         sched_yield();
         PyEval_RestoreThread(state);
     }
-    if (qt_has(&self->task, QT_SIGNALLED)) /* which may be why it has its turn again */
+    if (qt_has(&self->task, QT_HAS_HANDLERS)) /* which may be why it has its turn again */
         qt_run_handlers_(&self->task);
     return thread_check(self) < 0 ? NULL : Py_NewRef(Py_None);
 }

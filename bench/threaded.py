@@ -1,0 +1,115 @@
+"""threaded.py [--gevent] NAME [ARGUMENT...]: an ordinary threaded program, and one figure."""
+
+import sys
+
+if sys.argv[1] == "--gevent":
+    from gevent import monkey
+
+    monkey.patch_all()
+    del sys.argv[1]
+
+import os
+import queue
+import threading
+import time
+
+
+def fastest(function, operations, rounds=15):
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        function(operations)
+        times.append(time.perf_counter() - start)
+    return min(times) * 1e9 / operations
+
+
+def in_threads(count, function):
+    crowd = [threading.Thread(target=function) for _ in range(count)]
+    for thread in crowd:
+        thread.start()
+    for thread in crowd:
+        thread.join()
+
+
+def start_and_join():
+    def work(count):
+        for _ in range(count):
+            thread = threading.Thread(target=int)
+            thread.start()
+            thread.join()
+
+    return fastest(work, 500)
+
+
+def round_trip():
+    def echo():
+        while True:
+            back.put(forth.get())
+
+    def work(count):
+        for number in range(count):
+            forth.put(number)
+            back.get()
+
+    forth, back = queue.Queue(), queue.Queue()
+    threading.Thread(target=echo, daemon=True).start()
+    return fastest(work, 2000)
+
+
+def memory():
+    """Resident, with the page tables."""
+    with open("/proc/self/status") as status:
+        return sum(int(line.split()[1]) for line in status if line.startswith(("VmRSS", "VmPTE")))
+
+
+def asleep(count):
+    def sleep():
+        begun.append(None)
+        time.sleep(3600)
+
+    before, begun = memory(), []
+    for _ in range(int(count)):
+        threading.Thread(target=sleep, daemon=True).start()
+    while len(begun) < int(count):
+        time.sleep(0.01)
+    return (memory() - before) * 1.024 / int(count)
+
+
+def cpu_for_each(clients, calls, client):
+    start = time.process_time()
+    in_threads(clients, lambda: client(calls))
+    return (time.process_time() - start) * 1e9 / (clients * calls)
+
+
+def https(port, certificate):
+    import requests
+
+    def client(calls):
+        with requests.Session() as session:
+            session.trust_env = False
+            for _ in range(calls):
+                session.get(f"https://127.0.0.1:{port}/", verify=certificate).raise_for_status()
+                done.append(None)
+
+    done = []
+    figure = cpu_for_each(500, 10, client)
+    assert len(done) == 5000
+    return figure
+
+
+def redis_py(port):
+    import redis
+
+    def client(calls):
+        for _ in range(calls):
+            store.incr(key)
+
+    store, key = redis.Redis("127.0.0.1", int(port), max_connections=200), os.getpid()
+    cpu_for_each(200, 5, client)
+    figure = cpu_for_each(200, 100, client)
+    assert int(store.get(key)) == 200 * 105
+    return figure
+
+
+print(globals()[sys.argv[1]](*sys.argv[2:]), flush=True)
+os._exit(0)

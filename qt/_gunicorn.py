@@ -1,0 +1,124 @@
+"""`gunicorn -k qt`: a worker with one thread for each connection."""
+
+import contextlib
+import errno
+import os
+import socket
+import time
+from typing import Any
+
+from gunicorn.sock import ssl_wrap_socket
+from gunicorn.workers.base_async import AsyncWorker
+
+from qt import threads
+from qt._site._quickthreads_site import cores_setting
+
+_OUT_OF_ROOM = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
+
+
+class _KeepAlive:
+    """Around the wait for a request. When that takes too long, the connection ends in silence."""
+
+    def __init__(self, seconds: float) -> None:
+        self._timeout = threads.timeout(seconds)
+
+    def __enter__(self) -> None:
+        self._timeout.__enter__()
+
+    def __exit__(self, *exception: Any) -> bool:
+        try:
+            self._timeout.__exit__(*exception)
+        except TimeoutError:
+            return True
+        return False
+
+
+class Worker(AsyncWorker):  # type: ignore[misc]
+    """Patches the standard library, and then loads and serves the application in a run."""
+
+    alive: bool
+
+    def init_process(self) -> None:
+        threads.patch()
+        threads.run(super().init_process, cores=cores_setting())
+
+    def timeout_ctx(self) -> _KeepAlive:
+        return _KeepAlive(self.cfg.keepalive)
+
+    def handle_error(self, request: Any, client: Any, address: Any, error: BaseException) -> None:
+        if not isinstance(error, threads.Cancelled):
+            super().handle_error(request, client, address, error)
+
+    def run(self) -> None:
+        self._room = threads.Semaphore(self.worker_connections)
+        self._connections: set[threads.Thread[None]] = set()
+        acceptors = [threads.spawn(self._accept, one, daemon=True) for one in self.sockets]
+        while self.alive and self.ppid == os.getppid():
+            self.notify()
+            if any(acceptor.state == "zombie" for acceptor in acceptors):
+                break
+            with contextlib.suppress(TimeoutError, BlockingIOError):
+                threads.wait_readable(self.PIPE[0], min(self.timeout or 1, 1))  # for a signal
+                os.read(self.PIPE[0], 4096)
+        self.alive = False
+        for acceptor in acceptors:
+            acceptor.cancel()
+        for acceptor in acceptors:
+            with contextlib.suppress(threads.Cancelled):
+                acceptor.join()
+        for listener in self.sockets:
+            listener.close()
+        end = time.monotonic() + self.cfg.graceful_timeout
+        while self._connections and time.monotonic() < end:
+            self.notify()
+            threads.sleep(0.05)
+        if self._connections:
+            self.log.warning("Worker graceful timeout (pid:%s)", self.pid)
+
+    def _accept(self, listener: Any) -> None:
+        listener.setblocking(False)
+        while self.alive:
+            self._room.acquire()
+            client, address = self._next_client(listener)
+            thread = threads.spawn(self._serve, listener, client, address, daemon=True)
+            self._connections.add(thread)
+            thread._on_end(self._connections.discard)
+            if self.cfg.workers > 1:  # so that the others get their share
+                threads.yield_now()
+
+    def _next_client(self, listener: Any) -> tuple[socket.socket, Any]:
+        while True:
+            try:
+                client, address = listener.accept()
+                client.setblocking(True)
+                return client, address
+            except BlockingIOError:
+                threads.wait_readable(listener)
+            except ConnectionAbortedError:
+                pass
+            except OSError as error:
+                if error.errno not in _OUT_OF_ROOM:
+                    raise
+                self.log.warning("Cannot accept a connection: %s", error)
+                threads.sleep(0.5)
+
+    def _serve(self, listener: Any, client: socket.socket, address: Any) -> None:
+        try:
+            client = self._secured(client) if self.cfg.is_ssl else threads.Socket.wrap(client)
+        except OSError as error:
+            self.log.debug("Dropping a connection from %s: %s", address, error)
+        else:
+            self.handle(listener, client, address)
+        finally:
+            client.close()
+            self._room.release()
+
+    def _secured(self, client: socket.socket) -> Any:
+        with threads.timeout(self.cfg.timeout or None):
+            secured = ssl_wrap_socket(client, self.cfg)
+            try:
+                secured.do_handshake()
+            except BaseException:
+                secured.close()
+                raise
+        return secured

@@ -1,0 +1,90 @@
+"""Pipes, terminals and any other descriptor, and the buffered files above them."""
+
+import errno
+import io
+import os
+import select
+import stat
+from functools import partial
+from typing import Any
+
+from qt.threads._patch import _native
+from qt.threads._patch.plan import Function, afterwards, diverts
+from qt.threads._scheduler import wait_readable, wait_writable
+
+_BLOCKS = object()
+
+
+def _blocks(*_: object) -> object:
+    return _BLOCKS
+
+
+def _read(original: Function, file: Any, /, *args: Any) -> Any:
+    if args and type(args[0]) is int and args[0] <= 0:
+        return original(file, *args)
+    while True:
+        wait_readable(file)
+        if (result := _native.if_read_blocks(_blocks, original, file, *args)) is not _BLOCKS:
+            return result
+
+
+def _read_all(original: Function, file: io.FileIO, /, size: int | None = -1) -> Any:
+    if size is not None and size >= 0:
+        return _native.if_read_blocks(_read, original, file, size)
+    if not file.readable():
+        return original(file)
+    return b"".join(iter(partial(os.read, file.fileno(), 1 << 16), b""))
+
+
+def _write(original: Function, file: Any, data: Any, /) -> Any:
+    """All of it, as a blocking write does."""
+    if isinstance(file, io.FileIO) and not file.writable():
+        return original(file, data)
+    fd = file.fileno() if isinstance(file, io.FileIO) else file
+    with memoryview(data) as view:
+        rest = view.cast("B") if view.nbytes else b""
+        while rest:
+            try:
+                rest = rest[_write_some(fd, rest) :]
+            except BlockingIOError:
+                wait_writable(fd)
+            except BrokenPipeError:
+                if len(rest) == view.nbytes:
+                    raise
+                break
+        return view.nbytes - len(rest)
+
+
+def _write_some(fd: int, data: Any) -> int:
+    try:
+        return os.pwritev(fd, [data], -1, os.RWF_NOWAIT)
+    except OSError as error:
+        if error.errno != errno.EOPNOTSUPP:
+            raise
+    if not _is_writable(fd):
+        raise BlockingIOError
+    is_stream = stat.S_ISFIFO(os.fstat(fd).st_mode) or os.isatty(fd)
+    return os.writev(fd, [data[: select.PIPE_BUF] if is_stream else data])
+
+
+def _is_writable(fd: int) -> bool:
+    poller = select.poll()
+    poller.register(fd, select.POLLOUT)
+    return bool(poller.poll(0))
+
+
+diverts(os, "read readv readinto")(partial(_native.if_read_blocks, _read))
+diverts(io.FileIO, "readinto")(partial(_native.if_read_blocks, _read))
+diverts(io.FileIO, "read readall")(partial(_native.if_reads_can_block, _read_all))
+diverts(os, "write")(partial(_native.if_write_blocks, _write))
+diverts(io.FileIO, "write")(partial(_native.if_write_blocks, _write))
+
+for _kind in io.BufferedReader, io.BufferedWriter, io.BufferedRandom:
+    diverts(_kind, "read read1 readinto readinto1 readline peek write flush close detach")(
+        _native.in_turn
+    )
+
+
+@afterwards
+def _iterate_in_turn() -> None:
+    _native.iterate_in_turn(io.BufferedReader)

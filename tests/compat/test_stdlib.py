@@ -1,0 +1,66 @@
+"""CPython's tests of the modules that block, under `python -m qt run --threads`."""
+
+import importlib.util
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.compat.stdlib import outcomes
+
+MODULES = [
+    "test_socket",
+    "test_subprocess",
+    "test_threading",
+    "test_ssl",
+    "test_logging",
+    "test_selectors",
+    "test_queue",
+    "test_select",
+    "test_threading_local",
+    "test_socketserver",
+    "test_httplib",
+    "test_concurrent_futures.test_thread_pool",
+]
+
+# These would never end. docs/patching.md has each reason among its limits.
+ENDLESS = {
+    "test_threading.InterruptMainTests.test_can_interrupt_tight_loops": "it never blocks",
+}
+DIFFERENT = {
+    "test_PyThreadState_SetAsyncExc": "that function knows only OS threads",
+    "test_various_ops": "threads of one core share a native id",
+    "test_various_ops_large_stack": "threads of one core share a native id",
+    "test_various_ops_small_stack": "threads of one core share a native id",
+    "testRefCountGetNameInfo": "the helper OS thread has yet to drop the argument",
+    "test_pass_fds_redirected": "it lists the child's descriptors, and finds the scheduler's",
+}
+
+
+def test_nearly_all_that_passes_unpatched_passes(tmp_path):
+    if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_socket")):
+        pytest.skip("this interpreter ships without its tests")
+
+    def run(module, patched):
+        (folder := tmp_path / module).mkdir(exist_ok=True)
+        left_out = [f"test.{name}" for name in ENDLESS if patched]
+        return outcomes(module, folder, patched=patched, left_out=left_out)
+
+    with ThreadPoolExecutor(4) as pool:
+        runs = [(pool.submit(run, one, False), pool.submit(run, one, True)) for one in MODULES]
+    expected = {
+        name for plain, _ in runs for name, end in plain.result().items() if end == "passed"
+    }
+    found = {name: end for _, patched in runs for name, end in patched.result().items()}
+    lost = {name: found.get(name) for name in expected if found.get(name) != "passed"}
+    print(f"{len(expected) - len(lost)} of {len(expected)} pass; not", *sorted(lost), sep="\n")
+    assert len(expected) > 1500 and len(lost) < 0.03 * len(expected)
+
+    # Some of these tests depend on timing, so one that has no reason to fail gets two more tries.
+    unexplained = {n for n in lost if n not in ENDLESS and n.rpartition(".")[2] not in DIFFERENT}
+    for number, name in enumerate(sorted(unexplained)):
+        for attempt in range(2):
+            (folder := tmp_path / f"again-{number}-{attempt}").mkdir()
+            if outcomes(name, folder, patched=True) == {name: "passed"}:
+                unexplained.remove(name)
+                break
+    assert {name: lost[name] for name in unexplained} == {}
