@@ -10,7 +10,7 @@ C_FILES := $(shell find csrc tests bench $(wildcard examples) -name '*.[ch]' -o 
 # gevent would turn the GIL on in a free-threaded build.
 NO_GIL = $(shell $(BIN)/python -c 'import sys; print("PYTHON_GIL=0" * ("t" in sys.abiflags))')
 
-.PHONY: build test compat compat-greenlet soak demo bench warnings lint format clean
+.PHONY: build test test-all wheels compat compat-greenlet soak demo bench warnings lint format clean
 
 build: $(VENV)/built
 
@@ -35,10 +35,19 @@ $(VENV)/built: $(SOURCES) | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 
+# The quick suite, which touches every part.
 test: build $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto -m 'not slow' $(ARGS)
+
+test-all: build $(VENV)/has-test
 	$(BIN)/python -m pytest $(ARGS)
 
-# Other projects' tests and programs, on qt.greenlet. compat-greenlet is the part that each CPython needs.
+# For this interpreter, and for any in ALSO.
+wheels: $(VENV)/has-wheels
+	tools/wheels $(BIN) $(BIN)/python $(ALSO)
+
+# Other projects' tests and programs, on qt.greenlet and on patched threads. compat-greenlet is the
+# part that each CPython needs.
 compat: build $(VENV)/has-test $(VENV)/has-compat-greenlet $(VENV)/has-compat $(VENV)/has-sdists
 	$(BIN)/python -m pytest tests/compat/test_*.py $(ARGS)
 

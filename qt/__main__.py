@@ -11,7 +11,7 @@ __all__: list[str] = []
 # A command's module has main(prog, arguments) -> exit status, and is imported only to be run.
 _COMMANDS: dict[str, tuple[str, str]] = {
     # name: (module, what it does)
-    "info": ("qt._info", "show the CPU back end, guard mode, stack size and limits"),
+    "info": ("qt._info", "show the CPU back end, guard mode, stack size, limits and settings"),
     "gdb": ("qt._gdb", "run gdb, with commands that show parked threads and fibers"),
     "hppa": (
         "qt.hppa._tour",
@@ -25,12 +25,18 @@ def _main(arguments: Sequence[str]) -> int:
     summaries = [f"  {name:<8}{summary}" for name, (_, summary) in _COMMANDS.items()]
     parser = argparse.ArgumentParser(
         prog="python -m qt",
-        usage="%(prog)s [-h] COMMAND ...",
+        usage="%(prog)s [-h] [--version] COMMAND ...",
         description="\n".join(["The tools of quickthreads.", "", "commands:", *summaries]),
         epilog="`%(prog)s COMMAND --help` describes one command.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("COMMAND", choices=_COMMANDS, help=argparse.SUPPRESS)
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    if arguments[:1] == ["--version"]:
+        from importlib.metadata import version
+
+        print("quickthreads", version("quickthreads"))
+        return 0
     if not arguments:
         parser.print_help(sys.stderr)
         return 2

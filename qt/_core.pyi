@@ -12,7 +12,7 @@ _T = TypeVar("_T")
 
 @final
 class Stack:
-    def __new__(cls, size: int | None = None) -> Self: ...
+    def __new__(cls, size: int | str | None = None) -> Self: ...
     @property
     def base(self) -> int: ...
     @property
@@ -33,7 +33,7 @@ class Fiber:
     def __new__(
         cls,
         fn: Callable[..., Any],
-        stack_size: int | None = None,
+        stack_size: int | str | None = None,
         name: str | None = None,
         parent: Fiber | None = None,
     ) -> Self: ...

@@ -1,6 +1,7 @@
 """python -m qt info"""
 
 import argparse
+import os
 import platform
 import resource
 import sys
@@ -17,6 +18,10 @@ _GUARDS = {
     lib.QT_GUARD_MPROTECT: "mprotect: guard pages at two mappings a stack, then canaries",
     lib.QT_GUARD_CANARY: "canary: an overflow is found only at the next switch",
 }
+_VARIABLES = [
+    f"QUICKTHREADS_{name}"
+    for name in ("STACK_SIZE", "GUARD", "CHECK", "GREENLET", "THREADS", "CORES", "STALLS", "SEED")
+]
 
 
 def _size(count: int) -> str:
@@ -56,12 +61,13 @@ def _facts() -> dict[str, str]:
         "vm.overcommit_memory": _sysctl("vm.overcommit_memory"),
         "greenlet": _stand_in.describe(),
         "C headers": qt.get_include(),
+        **{name: os.environ.get(name) or "not set" for name in _VARIABLES},
     }
 
 
 def main(prog: str, arguments: list[str]) -> int:
-    description = "Show the CPU back end, the guard mode, the stack size, limits and greenlet."
+    description = "Show the CPU back end, the guard mode, the stack size, limits and every setting."
     argparse.ArgumentParser(prog=prog, description=description).parse_args(arguments)
     for name, value in _facts().items():
-        print(f"{name:22}{value}")
+        print(f"{name:25}{value}")
     return 0

@@ -4,8 +4,10 @@ import platform
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 
 from qt.__main__ import _COMMANDS
+from tests.toolchain import ROOT
 
 
 def run(*arguments):
@@ -34,3 +36,13 @@ def test_missing_or_unknown_command_is_a_usage_error():
         done = run(*arguments)
         assert (done.returncode, done.stdout) == (2, "")
         assert complaint in done.stderr
+
+
+def test_info_shows_every_variable_that_the_source_reads():
+    paths = [*ROOT.glob("qt/**/*.py"), *ROOT.glob("csrc/**/*.c")]
+    names = set(re.findall(r"QUICKTHREADS_[A-Z_]+", "".join(path.read_text() for path in paths)))
+    assert len(names) > 5 and names <= set(run("info").stdout.split())
+
+
+def test_version():
+    assert run("--version").stdout == f"quickthreads {version('quickthreads')}\n"

@@ -1,7 +1,9 @@
 """Builds C programs against the library's sources, and runs them."""
 
 import atexit
+import fcntl
 import functools
+import hashlib
 import os
 import platform
 import shutil
@@ -34,6 +36,16 @@ def scratch():
     return folder
 
 
+@functools.cache
+def cache():
+    """Where test processes share the objects that they compile, until a source changes."""
+    paths = [path for path in CSRC.rglob("*.[chS]") if CSRC / "python" not in path.parents]
+    content = b"".join(path.read_bytes() for path in sorted(paths))
+    folder = ROOT / "build" / "tests" / hashlib.sha256(content).hexdigest()[:16]
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 @dataclass(frozen=True)
 class Toolchain:
     compiler: str = "cc"
@@ -53,9 +65,17 @@ class Toolchain:
     @functools.cache  # noqa: B019 (toolchains live as long as the test run)
     def objects(self, layer):
         """The object files of one folder of csrc."""
-        folder = Path(tempfile.mkdtemp(dir=scratch()))
-        sources = [*(CSRC / layer).glob("*.c"), *(CSRC / layer).glob(f"{self.arch}.S")]
-        self._compile("-c", "-fPIC", *sources, cwd=folder)
+        need(self.compiler, *self.runner[:1])
+        compiler = os.stat(shutil.which(self.compiler))
+        key = repr((self.compiler, compiler.st_mtime, self.flags, self.arch, WARNINGS))
+        folder = cache() / f"{layer}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        with open(f"{folder}.lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (folder / "done").exists():
+                folder.mkdir(exist_ok=True)
+                sources = [*(CSRC / layer).glob("*.c"), *(CSRC / layer).glob(f"{self.arch}.S")]
+                self._compile("-c", "-fPIC", *sources, cwd=folder)
+                (folder / "done").touch()
         return sorted(folder.glob("*.o"))
 
     @functools.cache  # noqa: B019

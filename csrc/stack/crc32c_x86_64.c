@@ -14,7 +14,7 @@
 #include <nmmintrin.h>
 #include <wmmintrin.h>
 
-#define KERNEL QT_UNSANITIZED __attribute__((target("sse4.2,pclmul"))) static
+#define KERNEL QT_UNSANITIZED __attribute__((target("sse4.2,crc32,pclmul"))) static
 
 enum { LANES = 4, FOLD = LANES * 16, STEP = 40, ROUND = FOLD + 3 * STEP };
 enum { MIN_ROUNDS = 2, MAX_ROUNDS = 128 };

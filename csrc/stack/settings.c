@@ -20,14 +20,14 @@ static int find_word(const char *text, const char *const *words)
     return -1;
 }
 
-static bool parse_size(const char *text)
+double qt_parse_size_(const char *text)
 {
     static const char *const units[] = {"",   "b",   "bytes", "k",  "kb",  "kib", "m",
                                         "mb", "mib", "g",     "gb", "gib", NULL};
     /* Not strtod, which follows the locale and accepts "inf" and hexadecimal. */
     double size = 0;
     if (!isdigit((unsigned char)*text))
-        return false;
+        return -1;
     while (isdigit((unsigned char)*text))
         size = size * 10 + (*text++ - '0');
     if (*text == '.')
@@ -35,9 +35,12 @@ static bool parse_size(const char *text)
             size += place * (*text - '0');
 
     int unit = find_word(text + strspn(text, " "), units);
-    if (unit < 0)
-        return false;
-    size *= 1 << (unit / 3 * 10);
+    return unit < 0 ? -1 : size * (1 << (unit / 3 * 10));
+}
+
+static bool parse_size(const char *text)
+{
+    double size = qt_parse_size_(text);
     if (size == 0)
         return true;
     if (size < QT_STACK_MIN || size > QT_STACK_MAX)

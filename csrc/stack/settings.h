@@ -15,4 +15,7 @@ typedef struct qt_settings {
 /* A variable that is unset, empty or unreadable has its default. */
 const qt_settings_t *qt_settings_(void);
 
+/* The bytes in a size such as "1.5M", or -1. */
+double qt_parse_size_(const char *text);
+
 #endif

@@ -68,7 +68,7 @@ class Engine:
         *args: *Ts,
         priority: int = 0,
         name: str | None = None,
-        stack_size: int | None = None,
+        stack_size: int | str | None = None,
         daemon: bool = False,
     ) -> threads.Thread[T]:
         """Start a thread in this engine. The threads that it spawns are in it too."""

@@ -33,7 +33,7 @@ class _NativeOptions(TypedDict, total=False):
     priority: int
     bound: bool
     name: str | None
-    stack_size: int | None
+    stack_size: int | str | None
     daemon: bool
 
 

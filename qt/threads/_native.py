@@ -48,7 +48,7 @@ def spawn_native(
     priority: int = 0,
     bound: bool = False,
     name: str | None = None,
-    stack_size: int | None = None,
+    stack_size: int | str | None = None,
     daemon: bool = False,
 ) -> Thread[int]:
     """Start a thread that calls `void *function(void *pointer)` without the GIL, on any worker."""

@@ -124,7 +124,7 @@ def spawn(
     priority: int = 0,
     bound: bool = False,
     name: str | None = None,
-    stack_size: int | None = None,
+    stack_size: int | str | None = None,
     daemon: bool = False,
     stay: bool = False,
 ) -> Thread[_T]: ...

@@ -120,7 +120,8 @@ class Socket(socket.socket):
         for family, kind, proto, _, where in addresses_of(host, port, 0, socket.SOCK_STREAM):
             try:
                 with contextlib.ExitStack() as undo:
-                    self = undo.enter_context(cls(family, kind, proto))
+                    self = cls(family, kind, proto)
+                    undo.callback(self.close)
                     self.settimeout(timeout)
                     if source_address:
                         self.bind(source_address)

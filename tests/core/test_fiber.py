@@ -220,6 +220,10 @@ def test_attributes_follow_the_life_of_a_fiber():
         ({"stack_size": 1 << 50}, ValueError, "too large"),
         ({"stack_size": 10**30}, ValueError, "too large"),
         ({"stack_size": 1e6}, TypeError, "number of bytes"),
+        ({"stack_size": "big"}, ValueError, "cannot read the stack size 'big'"),
+        ({"stack_size": "1M\0"}, ValueError, "cannot read"),
+        ({"stack_size": "1k"}, ValueError, "too small"),
+        ({"stack_size": "9" * 400}, ValueError, "too large"),
         ({"name": 3}, TypeError, "name"),
         ({"parent": 3}, TypeError, "parent"),
         ({"size": 3}, TypeError, "unexpected keyword"),
@@ -256,3 +260,9 @@ def test_long_chain_of_parents_is_freed_on_a_small_stack():
         return "done"
 
     assert qt.Fiber(build_and_drop, stack_size=64 << 10).switch() == "done"
+
+
+@pytest.mark.parametrize(("text", "size"), [("1M", 1 << 20), (" 256 KiB ", 1 << 18), ("0", None)])
+def test_stack_size_is_written_as_in_the_variable(text, size):
+    assert qt.Fiber(int, stack_size=text).stack.size == qt.Fiber(int, stack_size=size).stack.size
+    assert qt.Stack(text).size == qt.Stack(size).size

@@ -6,23 +6,41 @@
 #include "python/core/report.h"
 #include "stack/arena.h"
 #include "stack/limits.h"
+#include "stack/settings.h"
 #include "stack/usage.h"
 
 #include <search.h>
+
+static Py_ssize_t bytes_in(PyObject *text)
+{
+    Py_ssize_t length;
+    PyObject *stripped = PyObject_CallMethod((PyObject *)&PyUnicode_Type, "strip", "O", text);
+    const char *letters = stripped ? PyUnicode_AsUTF8AndSize(stripped, &length) : NULL;
+    double size = letters && strlen(letters) == (size_t)length ? qt_parse_size_(letters) : -1;
+    Py_XDECREF(stripped);
+    if (size < 0 && !PyErr_Occurred())
+        PyErr_Format(PyExc_ValueError, "cannot read the stack size %R: write it as in \"256k\"",
+                     text);
+    return size < (double)PY_SSIZE_T_MAX ? (Py_ssize_t)size : PY_SSIZE_T_MAX;
+}
 
 int stack_size_from(PyObject *object, size_t least, size_t *size)
 {
     *size = 0;
     if (!object || object == Py_None)
         return 0;
-    if (!PyIndex_Check(object) || PyBool_Check(object)) {
-        PyErr_Format(PyExc_TypeError, "a stack size must be a number of bytes, not %.100s",
+    bool is_text = PyUnicode_Check(object);
+    if (!is_text && (!PyIndex_Check(object) || PyBool_Check(object))) {
+        PyErr_Format(PyExc_TypeError, "a stack size must be a number of bytes or a str, not %.100s",
                      Py_TYPE(object)->tp_name);
         return -1;
     }
-    Py_ssize_t bytes = PyNumber_AsSsize_t(object, NULL); /* saturates */
+    Py_ssize_t bytes =
+        is_text ? bytes_in(object) : PyNumber_AsSsize_t(object, NULL); /* saturates */
     if (bytes == -1 && PyErr_Occurred())
         return -1;
+    if (is_text && !bytes) /* the default, as in the variable */
+        return 0;
     if (bytes < (Py_ssize_t)least || bytes > (Py_ssize_t)QT_STACK_MAX) {
         PyErr_Format(PyExc_ValueError, "stack size %zd is too %s: use from %zu bytes to %zu GiB",
                      bytes, bytes < (Py_ssize_t)least ? "small" : "large", least,

@@ -220,12 +220,15 @@ static bool spin_for_mail(Core *core, qt_time_t now)
 }
 
 /* Or a socket that one core has dropped would stay open while the one that made it sleeps. A core
- * that has closed has news for good, and its thread state outlasts the next stop. */
-static void have_objects_freed(Run *run)
+ * that has closed has news for good, and its thread state outlasts the next stop. Returns whether
+ * this core now has work. */
+static bool have_objects_freed(Core *core)
 {
+    Run *run = core->run;
     for (unsigned i = 0; !INTERP_HAS_GIL && i < run->core_count; i++)
         if (!run->cores[i]->has_news && interp_has_objects_to_free(run->cores[i]->home->ts))
             core_post_news(run->cores[i]);
+    return QT_PEEK(core->host.queue.length);
 }
 
 /* epoll counts in whole milliseconds. */
@@ -244,8 +247,7 @@ bool cores_sleep(Core *core, qt_time_t deadline)
         return false;
     }
     QT_POKE(core->state, CORE_WATCHING);
-    if (!spin_for_mail(core, start)) {
-        have_objects_freed(run);
+    if (!spin_for_mail(core, start) && !have_objects_freed(core)) {
         /* One that was called for nothing watches for a while, or each spawn would call it. */
         if (core->was_called)
             due = qt_earlier(due, start + PATIENCE);

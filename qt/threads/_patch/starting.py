@@ -102,7 +102,7 @@ def _call(function: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
 def _start_new_thread(original: Function, *given: Any) -> Any:
     if len(given) not in (2, 3):
         return original(*given)
-    function, args, kwargs = (*given, {})[:3]
+    function, args, kwargs = given[0], given[1], given[2] if given[2:] else {}
     if not (callable(function) and isinstance(args, tuple) and isinstance(kwargs, dict)):
         return original(*given)
     if _is_bootstrap(function):
