@@ -33,16 +33,6 @@ def first_ratio(row: dict[str, Any]) -> float:
     return next(iter(row["ratios"].values()))
 
 
-def missed(row: dict[str, Any]) -> bool:
-    return first_ratio(row) < (row["target"] or 0)
-
-
-def verdict(row: dict[str, Any]) -> str:
-    if not row["target"]:
-        return ""
-    return f"{row['target']:.3g}x" + (", **missed**" if missed(row) else "")
-
-
 def table(heading: list[str], lines: list[list[str]]) -> str:
     """Leaves out the columns that are empty."""
     columns = [i for i in range(len(heading)) if any(line[i] for line in lines)]
@@ -59,15 +49,13 @@ def suite_table(rows: Rows, suite: str) -> str:
                 f"{who} {amount(figures[who], row['unit'])} ({number(ratio)}x)"
                 for who, ratio in row["ratios"].items()
             ]
-            lines.append([name, amount(figures["qt"], row["unit"]), "; ".join(peers), verdict(row)])
-    return table(["Work", "Ours", "Peer (our ratio)", "Target"], lines)
+            lines.append([name, amount(figures["qt"], row["unit"]), "; ".join(peers)])
+    return table(["Work", "Ours", "Peer (our ratio)"], lines)
 
 
 def versions_table(runs: dict[str, Rows]) -> str:
     def cell(row: dict[str, Any] | None) -> str:
-        if not row:
-            return ""
-        return f"{number(first_ratio(row))}x" + (" **missed**" if missed(row) else "")
+        return f"{number(first_ratio(row))}x" if row else ""
 
     names = {name: None for rows in runs.values() for name, row in rows.items() if row["ratios"]}
     lines = [[name, *(cell(rows.get(name)) for rows in runs.values())] for name in names]
@@ -78,7 +66,7 @@ def draw(rows: Rows, path: Path) -> None:
     ratios = {
         f"{name} ({next(iter(row['ratios']))})": first_ratio(row)
         for name, row in rows.items()
-        if row["ratios"] and row["suite"] in ("fibers", "greenlet", "crowds", "switch", "threads")
+        if row["ratios"] and row["suite"] in ("patching", "greenlet", "fibers", "crowds", "threads")
     }
     figure = Figure(figsize=(10, 0.8 + 0.22 * len(ratios)), layout="constrained")
     axes = figure.subplots()

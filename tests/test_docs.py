@@ -7,7 +7,7 @@ import re
 import pytest
 
 import qt
-from tests.support import check_python
+from tests.support import certificate, check_python
 from tests.toolchain import CSRC, HOST, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,7 +25,33 @@ def public_modules():
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page):
-    check_python("\n".join(blocks(page, "python")))
+    found = blocks(page, "python")
+    for source in found if page.name == "recipes.md" else ["\n".join(found)]:
+        check_python(source)
+
+
+def test_https_recipe_fetches(tmp_path):
+    server = f"""
+import http.server, threading
+class Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self): self.wfile.write(b"HTTP/1.0 200 OK\\r\\n\\r\\n" + self.path.encode())
+server = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+context.load_cert_chain({str(path := certificate(tmp_path))!r})
+server.socket = context.wrap_socket(server.socket, server_side=True)
+threading.Thread(target=server.serve_forever, daemon=True).start()
+print(threads.run(fetch_all, [f"https://localhost:{{server.server_port}}/{{n}}" for n in "ab"]))
+"""
+    recipe = blocks(ROOT / "docs/recipes.md", "python")[0]
+    env = {"SSL_CERT_FILE": str(path), "no_proxy": "*"}
+    assert check_python(recipe + server, env=env) == "[b'/a', b'/b']\n"
+
+
+def test_pytest_recipe_gives_each_test_a_run(tmp_path):
+    (tmp_path / "conftest.py").write_text(blocks(ROOT / "docs/recipes.md", "python")[-1])
+    test = "def test(tmp_path): assert __import__('qt').threads.spawn(tmp_path.exists).join()"
+    (tmp_path / "test_it.py").write_text(test)
+    assert "1 passed" in check_python(f"import pytest; pytest.main([{str(tmp_path)!r}])")
 
 
 @pytest.mark.once

@@ -36,6 +36,7 @@ DIFFERENT = {
 }
 
 
+@pytest.mark.once
 def test_nearly_all_that_passes_unpatched_passes(tmp_path):
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_socket")):
         pytest.skip("this interpreter ships without its tests")
