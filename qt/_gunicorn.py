@@ -5,6 +5,7 @@ import errno
 import os
 import socket
 import time
+from types import SimpleNamespace
 from typing import Any
 
 from gunicorn.sock import ssl_wrap_socket
@@ -12,6 +13,7 @@ from gunicorn.workers.base_async import AsyncWorker
 
 from qt import threads
 from qt._site._quickthreads_site import cores_setting
+from qt.threads._patch import program
 
 _OUT_OF_ROOM = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
 
@@ -34,13 +36,13 @@ class _KeepAlive:
 
 
 class Worker(AsyncWorker):  # type: ignore[misc]
-    """Patches the standard library, and then loads and serves the application in a run."""
+    """Its process becomes the main thread of a patched run, before the application is loaded."""
 
     alive: bool
 
     def init_process(self) -> None:
-        threads.patch()
-        threads.run(super().init_process, cores=cores_setting())
+        program.adopt(cores_setting())
+        super().init_process()
 
     def timeout_ctx(self) -> _KeepAlive:
         return _KeepAlive(self.cfg.keepalive)
@@ -52,6 +54,14 @@ class Worker(AsyncWorker):  # type: ignore[misc]
     def run(self) -> None:
         self._room = threads.Semaphore(self.worker_connections)
         self._connections: set[threads.Thread[None]] = set()
+        try:
+            self._serve_until_told()
+        finally:
+            self.alive = False
+            for thread in list(self._connections):
+                thread.cancel()
+
+    def _serve_until_told(self) -> None:
         acceptors = [threads.spawn(self._accept, one, daemon=True) for one in self.sockets]
         while self.alive and self.ppid == os.getppid():
             self.notify()
@@ -77,10 +87,12 @@ class Worker(AsyncWorker):  # type: ignore[misc]
 
     def _accept(self, listener: Any) -> None:
         listener.setblocking(False)
+        name = listener.getsockname()  # which a connection may ask for after a shutdown
+        origin = SimpleNamespace(getsockname=lambda: name)
         while self.alive:
             self._room.acquire()
             client, address = self._next_client(listener)
-            thread = threads.spawn(self._serve, listener, client, address, daemon=True)
+            thread = threads.spawn(self._serve, origin, client, address)
             self._connections.add(thread)
             thread._on_end(self._connections.discard)
             if self.cfg.workers > 1:  # so that the others get their share

@@ -73,5 +73,5 @@ def test_only_what_a_public_header_declares_is_exported():
     exported = {line.split()[-1] for line in lines}
     headers = "".join(path.read_text() for path in (CSRC / "include").glob("*.h"))
     declared = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", headers, flags=re.DOTALL)))
-    modules = {"_qt", "_core", "_greenlet", "_scheduler", "_services"}
+    modules = {"_qt", "_core", "_greenlet", "_scheduler", "_services", "_native"}
     assert exported - declared == {f"PyInit_{name}" for name in modules}

@@ -163,6 +163,7 @@ def make(target, *settings):
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_installed_library_links_shared_and_static_and_exports_only_its_headers(tmp_path):
     prefix = tmp_path / "a prefix"
     make("install", f"PREFIX={prefix}")

@@ -40,7 +40,7 @@ def test_stack():
         (ValueError, lambda: qt.QT_SP(stack)),
         (ValueError, lambda: qt.Stack(1)),
         (ValueError, lambda: qt.Stack(1 << 50)),
-        (TypeError, lambda: qt.Stack("big")),
+        (TypeError, lambda: qt.Stack(1.5)),
     ]:
         with pytest.raises(error):
             misuse()

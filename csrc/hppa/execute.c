@@ -1,9 +1,6 @@
 /* The processor: what each instruction does, delay slots and nullification. */
 #include "hppa/machine.h"
 
-#define FIELD(letter) HPPA_FIELD(insn, letter)
-#define IS(flag) (insn->form->variant & (flag))
-
 /* A linked address carries the privilege level in its low bits, and user code has the lowest. */
 enum { USER_PRIVILEGE = 3 };
 

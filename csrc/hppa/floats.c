@@ -6,9 +6,6 @@
 #include <math.h>
 #include <string.h>
 
-#define FIELD(letter) HPPA_FIELD(insn, letter)
-#define IS(flag) (insn->form->variant & (flag))
-
 /* The status word has five trap enables in its lowest bits, and as many sticky flags at the top. */
 enum { INVALID = 16 };
 enum { FLAGS_SHIFT = 27, ROUNDING_SHIFT = 9, COMPARISON = 1 << 26 };

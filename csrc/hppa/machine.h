@@ -199,4 +199,8 @@ void qt_hppa_check_load_(qt_hppa_t *m, uint32_t address, unsigned size);
 void qt_hppa_check_store_(qt_hppa_t *m, qt_hppa_region_t *region, uint32_t address, unsigned size,
                           int base);
 
+/* Of the instruction `insn`. */
+#define FIELD(letter) HPPA_FIELD(insn, letter)
+#define IS(flag) (insn->form->variant & (flag))
+
 #endif

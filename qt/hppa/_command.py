@@ -1,17 +1,18 @@
 """`python -m qt hppa FILE`: runs an assembly file as a process would."""
 
 import argparse
-import linecache
 import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from qt.hppa import _figures, _options
 from qt.hppa._errors import AssemblyError, Frame, MachineError, ProgramExit, StepLimitError
 from qt.hppa._figures import Figure
 from qt.hppa._machine import Machine, Program, Routine
 from qt.hppa._stepping import Narrator
+from qt.hppa._text import printable
 
 STACK_SIZE = 8 << 20  # as on Linux
 FAULT = 1  # an exit status
@@ -33,7 +34,7 @@ def run_as_process(machine: Machine, program: Program, entry: str, words: Sequen
     last += reversed(_listed(machine, program, ".fini_array", plain_first=False))
     try:
         for constructor in first:
-            machine.call(constructor)
+            machine.call(constructor, *words)
         status = machine.call(program[entry], *words, signed=True)
     except ProgramExit as end:
         status = end.status
@@ -90,14 +91,20 @@ def _load(parser: argparse.ArgumentParser, machine: Machine, name: str, entry: s
     return program
 
 
-def _report(error: MachineError) -> None:
+def _c_line(path: Path, number: int) -> str:
+    lines = path.read_bytes().splitlines()[number - 1 : number]
+    return printable(b"".join(lines).decode(errors="replace").strip())
+
+
+def _report(error: MachineError, assembly: str) -> None:
     lines = f"{type(error).__name__}: {error}".splitlines()
     if isinstance(error, StepLimitError):
         lines[0] = lines[0].replace("Machine.step_limit", "--max-steps")
     origins = (frame.source.origin for frame in error.backtrace if frame.source)
     file, _, number = next(filter(None, origins), "").rpartition(":")
-    if number.isdecimal() and os.path.isfile(file):
-        lines.insert(3, f"  {file}:{number}: {linecache.getline(file, int(number)).strip()}")
+    path = next(filter(os.path.isfile, [Path(assembly).parent / file, Path(file)]), None)
+    if number.isdecimal() and path:
+        lines.insert(3, f"  {file}:{number}: {_c_line(path, int(number))}")
     print(*lines, sep="\n", file=sys.stderr)
 
 
@@ -128,7 +135,7 @@ def run(
                 narrator.finish(failed=True)
             if camera:
                 camera.take(error.backtrace)
-            _report(error)
+            _report(error, options.file)
         else:
             if narrator:
                 narrator.finish(failed=False)

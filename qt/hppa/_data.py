@@ -16,7 +16,7 @@ _REALS = {".float": ">f", ".single": ">f", ".double": ">d"}
 # On PA-RISC, .string adds no NUL.
 _TERMINATORS = {".ascii": b"", ".string": b"", ".asciz": b"\0", ".stringz": b"\0"}
 
-_ESCAPE = re.compile(rb"\\(?:([0-7]{1,3})|[xX]([0-9a-fA-F]{1,2})|(.))", re.DOTALL)
+_ESCAPE = re.compile(rb"\\(?:([0-7]{1,3})|[xX]([0-9a-fA-F]+)|(.))", re.DOTALL)
 _CONTROLS = {b"b": b"\b", b"f": b"\f", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"v": b"\v"}
 
 
@@ -25,7 +25,7 @@ def unescape(text: str) -> bytes:
         octal, hexadecimal, other = escape.groups()
         if other:
             return _CONTROLS.get(other, other)
-        return bytes([int(octal, 8) % 256 if octal else int(hexadecimal, 16)])
+        return bytes([(int(octal, 8) if octal else int(hexadecimal, 16)) % 256])
 
     return _ESCAPE.sub(replace, text.encode("utf-8", "surrogateescape"))
 

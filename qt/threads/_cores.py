@@ -36,7 +36,7 @@ class OtherCores:
                     raise RuntimeError(
                         "cores need OS threads, but gevent or the like has patched those"
                     )
-                vars(threading.current_thread())["_daemonic"] = is_daemon
+                vars(own := threading.current_thread())["_daemonic"] = is_daemon
                 scheduler.open()
             except BaseException as error:
                 outcomes.put(error)
@@ -47,6 +47,7 @@ class OtherCores:
                 serve(scheduler)
             finally:
                 scheduler.close()
+                vars(threading)["_active"].setdefault(own.ident, own)  # a fork may have unlisted it
 
         try:
             for index in range(1, self.count + 1):

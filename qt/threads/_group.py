@@ -51,13 +51,16 @@ class Group:
 
     __module__ = "qt.threads"
 
+    _own_lock: RLock
+    _process: object
+
     def __init__(self) -> None:
         self._owner: Thread[Any] | None = None
         self._children: dict[Thread[Any], None] = {}
         self._failures: list[BaseException] = []
         self._cancellation: Cancelled | None = None  # what interrupts the block
         self._in_block = self._open = False
-        self._own_lock, self._process = RLock(), _process
+        self._renew_lock()
         self._handled: BaseException | None = None  # when the block began
         self._shields = 0
 
@@ -92,8 +95,14 @@ class Group:
     def _lock(self) -> RLock:
         """Between cores, and never held across a wait. A fork leaves its holder behind."""
         if self._process is not _process:
-            self._own_lock, self._process = RLock(), _process
+            self._renew_lock()
         return self._own_lock
+
+    def _renew_lock(self) -> None:
+        try:
+            self._own_lock, self._process = RLock(), _process
+        except RuntimeError:  # as CPython says it up to 3.12
+            raise MemoryError from None
 
     def _check_open(self) -> None:
         if not self._owner:

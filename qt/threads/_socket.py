@@ -293,20 +293,40 @@ class Socket(socket.socket):
                 total += count
         return total
 
+    def _rest(self, count: int, wanted: int, flags: int) -> bytes:
+        """What MSG_WAITALL would have added to a read."""
+        return self.recv(wanted - count, flags) if count and self._fills(flags) else b""
+
+    def _fill(self, buffers: list[Any], count: int, flags: int) -> int:
+        """The same, for one into these buffers. Returns the new count."""
+        start = 0
+        for buffer in buffers if count and self._fills(flags) else ():
+            view = memoryview(buffer).cast("B")
+            if start <= count < start + len(view):
+                count += self.recv_into(view[count - start :], 0, flags)
+            start += len(view)
+        return count
+
     def recvfrom(self, bufsize: int, flags: int = 0, /) -> tuple[bytes, Any]:
-        return self._retry(False, flags, _Base.recvfrom, bufsize, flags | _DONTWAIT)
+        data, address = self._retry(False, flags, _Base.recvfrom, bufsize, flags | _DONTWAIT)
+        return data + self._rest(len(data), bufsize, flags), address
 
     def recvfrom_into(
         self, buffer: WriteableBuffer, nbytes: int = 0, flags: int = 0
     ) -> tuple[int, Any]:
-        return self._retry(False, flags, _Base.recvfrom_into, buffer, nbytes, flags | _DONTWAIT)
+        arguments = buffer, nbytes, flags | _DONTWAIT
+        count, address = self._retry(False, flags, _Base.recvfrom_into, *arguments)
+        return self._fill([memoryview(buffer).cast("B")[: nbytes or None]], count, flags), address
 
     def recvmsg(self, bufsize: int, ancbufsize: int = 0, flags: int = 0, /) -> Any:
-        return self._retry(False, flags, _Base.recvmsg, bufsize, ancbufsize, flags | _DONTWAIT)
+        arguments = bufsize, ancbufsize, flags | _DONTWAIT
+        data, *others = self._retry(False, flags, _Base.recvmsg, *arguments)
+        return data + self._rest(len(data), bufsize, flags), *others
 
     def recvmsg_into(self, buffers: Any, ancbufsize: int = 0, flags: int = 0, /) -> Any:
-        arguments = list(buffers), ancbufsize, flags | _DONTWAIT
-        return self._retry(False, flags, _Base.recvmsg_into, *arguments)
+        arguments = (buffers := list(buffers)), ancbufsize, flags | _DONTWAIT
+        count, *others = self._retry(False, flags, _Base.recvmsg_into, *arguments)
+        return self._fill(buffers, count, flags), *others
 
     def send(self, data: ReadableBuffer, flags: int = 0, /) -> int:
         return self._descriptor.send(data, flags, self._timeout)

@@ -52,7 +52,8 @@ def watch(run: Run, limit: float, stop: SimpleQueue[None]) -> None:
             seen.add((ident, began))
             known = vars(threading)["_active"].get(thread._id << 1 | 1)  # as threads.patch has it
             name = repr(known.name) if known else repr(thread)
-            head = f"quickthreads: {name} has held up core {thread.core} for {seconds:.2f} s, at\n"
+            head = f"quickthreads: {name} has held up core {thread.core} for {seconds:.2f} s"
+            head += ", at\n" if lines else ".\n"
             with contextlib.suppress(OSError):  # sys.stderr may be what it is stuck in
                 os.write(2, "".join([head, *lines, _REMEDY, "\n"]).encode(errors="replace"))
         turns = []

@@ -160,3 +160,9 @@ def test_celery_thread_pool_on_two_workers(tmp_path):
     squares, _, processes = zip(*map(str.split, lines.splitlines()), strict=True)
     assert list(map(int, squares)) == [number**2 for number in range(2 * CROWD)]
     assert set(map(int, processes)) == {one.pid, two.pid}
+
+
+def test_gunicorn_worker_ends_as_any_program(tmp_path):
+    with gunicorn(tmp_path, "on_flask") as (_, get):
+        get("later", tmp_path / "job")
+    assert (tmp_path / "job").read_text() == "pool thread atexit "

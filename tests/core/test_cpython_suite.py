@@ -34,6 +34,7 @@ def outcomes(where, module, folder):
 
 @pytest.mark.once
 @pytest.mark.parametrize("module", MODULES)
+@pytest.mark.slow
 def test_results_on_a_fiber_match_those_on_the_main_stack(module, tmp_path):
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_gc")):
         pytest.skip("this interpreter ships without its tests")

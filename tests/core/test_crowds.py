@@ -34,6 +34,7 @@ def check(source, **options):
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_one_spike_leaves_little_and_the_rest_goes_in_time():
     source = """
         before = kib("VmPTE")

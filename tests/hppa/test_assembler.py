@@ -80,12 +80,14 @@ def test_damaged_source_and_code_raise_only_documented_errors():
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_decoder_and_processor_under_the_sanitizers():
     toolchain = Toolchain("gcc", SANITIZE)
     toolchain.check(toolchain.build("hppa_fuzz.c", layers=("hppa",)), 1, 600)
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_assembler_and_machine_under_the_sanitizers(tmp_path):
     need("gcc")
     for name in ("csrc", "qt", "tests"):

@@ -142,10 +142,16 @@ def test_picture_has_the_frames_at_their_deepest(run, tmp_path, last, innermost)
 
 
 @pytest.mark.once
+def test_constructors_get_the_arguments_of_main(run):
+    program = "int seen; __attribute__((constructor)) void first(int n) { seen = n; }\n"
+    assert run(compiled(program + "int main(void) { return seen; }", "-O1"), "6")[0] == 6
+
+
+@pytest.mark.once
 def test_fault_in_c_shows_its_line_too(run, tmp_path):
     program = "int divide(int a, int b)\n{\n    return a / b;\n}\n"
     program += "int main(int n) { char room[n]; return divide(n, room[0] = 0); }\n"
-    (tmp_path / "own.c").write_text(program)
+    (tmp_path / "own.c").write_text(program + "/* caf\xe9 */", "latin-1")
     status, _, errors = run(compiled('#line 1 "own.c"\n' + program, "-g"), "200")
     lines = errors.splitlines()
     assert (status, lines[0], lines[3]) == (1, "Trap: division by zero", "  own.c:3: return a / b;")

@@ -99,6 +99,7 @@ _start:
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_random_programs_end_as_under_qemu(tmp_path, seed):
     need("qemu-hppa")
     count, rounds = 250, 8

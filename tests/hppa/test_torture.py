@@ -37,6 +37,7 @@ def programs(tmp_path_factory):
     ("flags", "first", "stride"),
     [("-O0", 0, 16), ("-O2", 8, 16), ("-O1 -g3", 1, 64), ("-O3 -g", 2, 64), ("-Os -fPIC", 3, 64)],
 )
+@pytest.mark.slow
 def test_programs_that_need_no_other_function_pass(programs, flags, first, stride):
     sample = {*programs[first::stride], *(p for p in programs if p.stem in ALWAYS)}
     names = collections.defaultdict(list)

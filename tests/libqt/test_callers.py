@@ -43,6 +43,7 @@ def build(compiler, options, ring_options=""):
 
 
 @pytest.mark.parametrize(("compiler", "options"), MATRIX)
+@pytest.mark.slow
 def test_callers_keep_their_values(compiler, options):
     HOST.check(build(compiler, options))
 

@@ -28,6 +28,7 @@ def test_switch_and_stack_program_passes(name):
     ("program", "name"),
     list(test_scheduler.cases(*test_scheduler.PORTABLE, "process", "guest", "stress")),
 )
+@pytest.mark.slow
 def test_scheduler_program_passes(program, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test_scheduler.check(MUSL, program, name, rounds=20_000)
@@ -42,10 +43,12 @@ def test_an_overflow_names_its_thread(how):
     ("program", "name"),
     list(test_services.cases(*test_services.PORTABLE, *test_services.NATIVE_ONLY)),
 )
+@pytest.mark.slow
 def test_services_program_passes(program, name):
     test_services.check(MUSL, program, name)
 
 
+@pytest.mark.slow
 def test_libqt_builds_with_no_other_headers_and_links_both_ways(tmp_path):
     need("make", MUSL.compiler)
     options = [f"CC={MUSL.compiler}", "CFLAGS=-O0 -Wall -Werror", f"LIBQT_BUILD={tmp_path}"]

@@ -80,6 +80,7 @@ def test_stack_allocator(toolchain, guard):
 
 @pytest.mark.parametrize("toolchain", USUAL, ids=str)
 @pytest.mark.parametrize("name", ["checksums", "migrate", "shared"])
+@pytest.mark.slow
 def test_stack_program_passes(toolchain, name):
     toolchain.check(toolchain.build(f"{name}.c", layers=("arch", "stack")))
 
@@ -105,12 +106,14 @@ def test_simple_threads_example(toolchain):
 @pytest.mark.parametrize(
     ("program", "name"), list(test_scheduler.cases(*test_scheduler.PORTABLE, "stress"))
 )
+@pytest.mark.slow
 def test_scheduler_program_passes(toolchain, program, name):
     test_scheduler.check(toolchain, program, name, rounds=2000)
 
 
 @pytest.mark.parametrize("toolchain", [HPPA_TIME64, ARM_BIG_PAGES], ids=["time64", "64k-pages"])
 @pytest.mark.parametrize(("program", "name"), list(test_scheduler.cases("blocking", "order")))
+@pytest.mark.slow
 def test_scheduler_works_with_other_sizes(toolchain, program, name):
     test_scheduler.check(toolchain, program, name)
 
@@ -122,6 +125,7 @@ def test_overflow_of_a_bound_thread_is_reported(toolchain):
 
 # tests/services runs these on AArch64.
 @pytest.mark.parametrize(("program", "name"), list(test_services.cases(*test_services.PORTABLE)))
+@pytest.mark.slow
 def test_services_program_passes_on_hppa(program, name):
     test_services.check(HPPA_DYNAMIC, program, name)
 
@@ -192,6 +196,7 @@ def test_switch_asks_for_no_executable_stack(toolchain):
 
 
 @pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
+@pytest.mark.slow
 def test_libqt_builds_with_a_cross_compiler(toolchain, tmp_path):
     need("make", toolchain.compiler)
     options = [f"CC={toolchain.compiler}", "CFLAGS=-O0", f"LIBQT_BUILD={tmp_path}"]

@@ -35,6 +35,7 @@ def build(toolchain, name):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 @pytest.mark.parametrize("toolchain", [*ASAN, *TSAN, VALGRIND], ids=str)
+@pytest.mark.slow
 def test_program_is_clean(toolchain, name):
     done = toolchain.run(build(toolchain, name))
     assert (done.returncode, done.stderr) == (0, "")

@@ -48,10 +48,12 @@ def test_a_million_races(program, name):
 
 @pytest.mark.parametrize("toolchain", [TSAN[1], ASAN[0]], ids=str)
 @pytest.mark.parametrize(("program", "name"), list(cases(*PORTABLE, "stress")))
+@pytest.mark.slow
 def test_sanitizers_are_silent(toolchain, program, name):
     check(toolchain, program, name, rounds=20_000)
 
 
+@pytest.mark.slow
 def test_a_million_races_under_thread_sanitizer():
     check(TSAN[1], "stress", "wakes_race_with_the_switch", rounds=1_000_000)
 
@@ -60,6 +62,7 @@ def test_a_million_races_under_thread_sanitizer():
     ("program", "name"),
     [("life", "specific_data_is_per_thread"), ("stress", "no_message_is_lost_or_doubled")],
 )
+@pytest.mark.slow
 def test_valgrind_is_silent(program, name):
     check(VALGRIND, program, name, rounds=500)
 

@@ -34,12 +34,17 @@ def check(toolchain, program, name):
 
 
 @pytest.mark.parametrize(("program", "name"), list(cases(*PORTABLE)))
-@pytest.mark.parametrize("toolchain", [HOST, TSAN[1], ASAN[0], AARCH64], ids=str)
+@pytest.mark.parametrize(
+    "toolchain",
+    [HOST, *(pytest.param(one, marks=pytest.mark.slow) for one in (TSAN[1], ASAN[0], AARCH64))],
+    ids=str,
+)
 def test_behaviour(toolchain, program, name):
     check(toolchain, program, name)
 
 
 @pytest.mark.parametrize(("program", "name"), list(cases("signals", "world")))
+@pytest.mark.slow
 def test_saved_registers_and_pinning_survive_whole_program_optimisation(program, name):
     check(OPTIMISED, program, name)
 

@@ -45,5 +45,6 @@ def test_the_model_holds(tmp_path, model):
         ("pool.pml", "NOTIFY_FIRST", "invalid end state"),
     ],
 )
+@pytest.mark.slow
 def test_it_fails_without_its_protection(tmp_path, model, define, failure):
     assert f"pan:1: {failure}" in verify(tmp_path, model, define)

@@ -23,6 +23,7 @@ import ssl
 import subprocess
 import sys
 import tempfile
+import termios
 import threading
 import time
 import warnings
@@ -384,6 +385,144 @@ def pipes_and_shared_buffered_files():
 
 
 @check
+def interrupted_write_sends_nothing_twice():
+    source, sink = os.pipe()
+    fcntl.fcntl(sink, fcntl.F_SETPIPE_SZ, 4096)
+    with open(source, "rb") as reader, open(sink, "wb", 16384) as writer:
+        writer.write(bytes(8000))
+        with contextlib.suppress(TimeoutError), threads.timeout(0.02):
+            writer.flush()
+            raise AssertionError
+        here(writer.close)
+        assert len(reader.read()) == 8000
+
+
+@check
+def terminal_keeps_its_own_timeout():
+    _, terminal = os.openpty()
+    modes = termios.tcgetattr(terminal)
+    modes[3] &= ~termios.ICANON
+    modes[6][termios.VMIN], modes[6][termios.VTIME] = 0, 1
+    termios.tcsetattr(terminal, termios.TCSANOW, modes)
+    assert os.read(terminal, 1) == b""
+
+
+@check
+def every_read_can_wait_for_all():
+    near, far = socket.socketpair()
+    with near, far:
+        for read in [
+            lambda: len(near.recvfrom(4, socket.MSG_WAITALL)[0]),
+            lambda: len(near.recvmsg(4, 0, socket.MSG_WAITALL)[0]),
+            lambda: near.recvfrom_into(bytearray(9), 4, socket.MSG_WAITALL)[0],
+            lambda: near.recvmsg_into([bytearray(3), bytearray(1)], 0, socket.MSG_WAITALL)[0],
+        ]:
+            far.send(b"12")
+            here(far.send, b"34")
+            assert read() == 4
+
+
+@check
+def duplicates_of_a_listener_accept():
+    def connect():
+        socket.create_connection(listener.getsockname()).close()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, listener.dup() as early:
+        waits(lambda: listener.accept()[0].close(), connect)
+        other = on_os_thread(lambda: early.accept()[0].close())
+        time.sleep(0.05)
+        connect()
+        other.join()
+        listener.dup().close()
+        waits(lambda: listener.accept()[0].close(), connect)
+
+
+@check
+def job_that_waits_on_a_queue_is_no_idle_worker():
+    with ThreadPoolExecutor() as pool:
+        assert type(pool.submit(queue.SimpleQueue().get, True, 0.01).exception()) is queue.Empty
+    one = queue.SimpleQueue()
+    waits(lambda: one.get(True, threading.TIMEOUT_MAX), lambda: one.put(None))
+
+
+@check
+def only_its_owner_releases_a_lock_of_multiprocessing():
+    with (lock := multiprocessing.RLock()):
+        assert here(outcome, lock.release).join() is AssertionError
+
+
+@check
+def cancellation_that_a_finalizer_swallows_comes_again():
+    def numbers():
+        try:
+            yield 1
+        finally:
+            time.sleep(3600)
+
+    def work():
+        next(numbers())
+        time.sleep(3600)
+
+    thread = asleep(here(work))
+    thread.cancel()
+    assert outcome(thread.join) is threads.Cancelled
+
+
+@check
+def jobs_that_a_daemon_submits_are_finished():
+    def main():
+        threads.spawn(lambda: jobs.append(pool.submit(time.sleep, 0.05)), daemon=True).join()
+
+    jobs, pool = [], ThreadPoolExecutor()
+    on_os_thread(threads.run, main).join()
+    assert jobs[0].result(0) is None
+
+
+@check
+def thread_that_sets_a_trace_function_has_its_own():
+    def traced(name):
+        def trace(frame, event, _):
+            if frame.f_code is mark.__code__:
+                seen.append((name, frame.f_locals["name"]))
+
+        sys.settrace(trace)
+        for _ in range(2):
+            threads.yield_now()
+            mark(name)
+
+    def mark(name):
+        pass
+
+    seen = []
+    others = [here(traced, "a"), here(traced, "b")]
+    traced("main")
+    for thread in others:
+        thread.join()
+    mark("main")
+    sys.settrace(None)
+    assert sorted(seen) == [("a", "a")] * 2 + [("b", "b")] * 2 + [("main", "main")] * 3
+
+
+@check
+def threading_thread_begins_with_no_trace_function():
+    seen = []
+    sys.settrace(lambda *_: None)
+    thread = threading.Thread(target=lambda: seen.append(sys.gettrace()))
+    thread.start()
+    thread.join()
+    sys.settrace(None)
+    assert seen == [None]
+
+
+@check
+def greenlets_are_ours():
+    import greenlet
+
+    assert both(lambda: greenlet.greenlet(time.sleep).switch(0.001)) == [None, None]
+    assert greenlet.__name__ == "qt.greenlet"
+
+
+@check
 def subprocesses():
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         waits(process.wait, process.stdin.close, 0)
@@ -415,6 +554,7 @@ def handlers_run_in_main():
     done.wait()
     assert seen == ["MainThread"]
     assert here(outcome, signal.signal, signal.SIGUSR1, handler).join() is ValueError
+    assert here(outcome, signal.set_wakeup_fd, -1).join() is ValueError
 
 
 @check

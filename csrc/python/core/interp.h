@@ -347,6 +347,8 @@ void interp_put_error(PyObject *exception);
 /* Has `function` called first of all in the child of a fork. */
 int interp_lead_after_fork(PyObject *function);
 
+/* interp_belongings.c */
+
 /* What a thread state has that belongs to its thread, and to no fiber. All zero in a new thread. */
 typedef struct {
     PyObject *dict, *others[4];
@@ -356,7 +358,16 @@ typedef struct {
 /* Moves the thread state's to `out`, and those of `in` there. */
 void interp_swap_belongings(PyThreadState *ts, interp_belongings_t *out, interp_belongings_t *in);
 
-/* Drops the thread state's. Returns whether there were any. */
+/* Those of sys.settrace and sys.setprofile. */
+typedef struct {
+    Py_tracefunc trace, profile;
+    PyObject *trace_object, *profile_object;
+} interp_tracers_t;
+
+/* Exchanges the thread state's for `other`. */
+void interp_swap_tracers(PyThreadState *ts, interp_tracers_t *other);
+
+/* Drops the thread state's belongings. Returns whether there were any. */
 bool interp_drop_belongings(PyThreadState *ts);
 
 /* interp_frames.c */

@@ -192,43 +192,6 @@ bool interp_clear_thread(interp_watch_t *watch)
     return any;
 }
 
-/* Beside the dict, which has the guard of repr: thread-local data, and the hooks of asynchronous
- * generators. */
-#if PY_FROM(13)
-#define BELONGINGS(ts)                                                                 \
-    &ts->threading_local_key, &ts->threading_local_sentinel, &ts->async_gen_firstiter, \
-        &ts->async_gen_finalizer
-#else
-#define BELONGINGS(ts) &ts->async_gen_firstiter, &ts->async_gen_finalizer
-#endif
-
-void interp_swap_belongings(PyThreadState *ts, interp_belongings_t *out, interp_belongings_t *in)
-{
-    PyObject **slots[] = {BELONGINGS(ts)};
-    for (size_t i = 0; i < Py_ARRAY_LENGTH(slots); i++) {
-        out->others[i] = *slots[i];
-        *slots[i] = in->others[i];
-    }
-    out->dict = ts->dict;
-    ts->dict = in->dict;
-    out->origin_depth = ts->coroutine_origin_tracking_depth;
-    ts->coroutine_origin_tracking_depth = in->origin_depth;
-    *in = (interp_belongings_t){0};
-}
-
-bool interp_drop_belongings(PyThreadState *ts)
-{
-    interp_belongings_t old = {0}, none = {0};
-    interp_swap_belongings(ts, &old, &none);
-    bool any = old.dict;
-    for (size_t i = 0; i < Py_ARRAY_LENGTH(old.others); i++) {
-        any |= old.others[i] != NULL;
-        Py_XDECREF(old.others[i]);
-    }
-    Py_XDECREF(old.dict);
-    return any;
-}
-
 void interp_disown_frames(PyThreadState *ts, void *frames)
 {
     _PyStackChunk **link = &ts->datastack_chunk;

@@ -6,8 +6,10 @@
 
 struct belongings {
     interp_belongings_t interp;
-    PyObject *loop, *task; /* asyncio's running ones */
-    qt_link_t link;        /* in `with_dicts`, or zero */
+    PyObject *loop, *task;    /* asyncio's running ones */
+    bool has_tracers;         /* it has set one, and no longer shares the core's */
+    interp_tracers_t tracers; /* its own, or in its turn the core's */
+    qt_link_t link;           /* in `with_dicts`, or zero */
 };
 
 static PyObject *on_begin, *on_errand;
@@ -126,6 +128,10 @@ static int catch_up(void *Py_UNUSED(unused))
 static void move_in(Core *core, Thread *thread, struct belongings *out, struct belongings *in)
 {
     interp_swap_belongings(core->home->ts, &out->interp, &in->interp);
+    if (unlikely(out->has_tracers))
+        interp_swap_tracers(core->home->ts, &out->tracers);
+    if (unlikely(in->has_tracers))
+        interp_swap_tracers(core->home->ts, &in->tracers);
     if (!PY_FROM(13))
         note_dicts(out, in);
     core->resident = thread;
@@ -170,6 +176,12 @@ static void end(Core *core, Thread *self)
         return;
     PyObject *in_flight = interp_take_error();
     struct belongings left = {0};
+    if (self->belongings->has_tracers) {
+        PyEval_SetTrace(NULL, NULL);
+        PyEval_SetProfile(NULL, NULL);
+        interp_swap_tracers(core->home->ts, &self->belongings->tracers);
+        self->belongings->has_tracers = false;
+    }
     put_away_loop(&left);
     Py_XDECREF(left.task);
     Py_XDECREF(left.loop);
@@ -202,6 +214,16 @@ static PyObject *use_identities(PyObject *Py_UNUSED(module), PyObject *args)
     if (patch_caller())
         settle(this_core, patch_caller());
     Py_RETURN_NONE;
+}
+
+static REPLACEMENT(with_own_tracers)
+{
+    Thread *self = patch_caller();
+    if (self && self == this_core->resident && !self->belongings->has_tracers) {
+        self->belongings->has_tracers = true;
+        interp_swap_tracers(this_core->home->ts, &self->belongings->tracers);
+    }
+    return call_first(args, nargs, kwnames);
 }
 
 static REPLACEMENT(get_ident)
@@ -253,6 +275,7 @@ static PyObject *send_errand(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
 PyMethodDef identity_functions[] = {
     {"use_identities", use_identities, METH_VARARGS, NULL},
     {"get_ident", METHOD(get_ident), METH_FASTCALL | METH_KEYWORDS, NULL},
+    {"with_own_tracers", METHOD(with_own_tracers), METH_FASTCALL | METH_KEYWORDS, NULL},
     {"ident_of", ident_of_thread, METH_O, NULL},
     {"caller", caller, METH_NOARGS, NULL},
     {"send_errand", send_errand, METH_NOARGS, NULL},

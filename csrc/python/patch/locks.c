@@ -70,7 +70,8 @@ static qt_time_t deadline_of(PyObject *const *args, Py_ssize_t nargs, PyObject *
     qt_time_t deadline = QT_NOWAIT;
     if (parse_arguments("acquire", names, 0, args, nargs, kwnames, given) == 0 &&
         (!given[0] || PyObject_IsTrue(given[0]) > 0)) {
-        bool is_number = given[1] && (PyFloat_Check(given[1]) || PyIndex_Check(given[1]));
+        bool is_number =
+            given[1] && (PY_FROM(15) || PyFloat_Check(given[1]) || PyIndex_Check(given[1]));
         double seconds = is_number ? PyFloat_AsDouble(given[1]) : given[1] ? NAN : -1;
         if (seconds == -1 && !PyErr_Occurred())
             deadline = QT_FOREVER;

@@ -340,6 +340,8 @@ static PyObject *run_threads(Run *self, PyObject *Py_UNUSED(unused))
 static PyObject *run_unwind(Run *self, PyObject *Py_UNUSED(unused))
 {
     PyObject *threads = list_threads(self, true);
+    if (this_core)
+        this_core->patience = 0;
     for (Py_ssize_t i = 0; threads && i < PyList_GET_SIZE(threads); i++)
         if (thread_cancel((Thread *)PyList_GET_ITEM(threads, i)) < 0)
             Py_CLEAR(threads);

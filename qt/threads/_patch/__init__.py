@@ -8,6 +8,7 @@ for `always`.
 
 import _thread
 
+from qt._site import _quickthreads_site
 from qt.threads._patch import (  # noqa: F401
     files,
     identities,
@@ -26,3 +27,5 @@ _installing = _thread.allocate_lock()
 def install() -> None:
     with _installing:
         plan.carry_out()
+        if not _quickthreads_site.real_is_imported():  # a real greenlet cannot wait in our threads
+            _quickthreads_site.start()

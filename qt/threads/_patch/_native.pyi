@@ -29,3 +29,4 @@ get_ident: _Function
 if_read_blocks: _Function
 if_reads_can_block: _Function
 if_write_blocks: _Function
+with_own_tracers: _Function

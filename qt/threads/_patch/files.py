@@ -5,11 +5,12 @@ import io
 import os
 import select
 import stat
+import termios
 from functools import partial
 from typing import Any
 
 from qt.threads._patch import _native
-from qt.threads._patch.plan import Function, afterwards, diverts
+from qt.threads._patch.plan import Function, afterwards, diverts, write_all
 from qt.threads._scheduler import wait_readable, wait_writable
 
 _BLOCKS = object()
@@ -19,11 +20,27 @@ def _blocks(*_: object) -> object:
     return _BLOCKS
 
 
+def _patience_of(file: Any) -> float | None:
+    """A terminal can be told how long a read waits."""
+    if not os.isatty(file if isinstance(file, int) else file.fileno()):
+        return None
+    _, _, _, modes, _, _, characters = termios.tcgetattr(file)
+    if modes & termios.ICANON or characters[termios.VMIN]:
+        return None
+    return float(characters[termios.VTIME] / 10)
+
+
 def _read(original: Function, file: Any, /, *args: Any) -> Any:
     if args and type(args[0]) is int and args[0] <= 0:
         return original(file, *args)
+    patience = _patience_of(file)
     while True:
-        wait_readable(file)
+        try:
+            wait_readable(file, patience)
+        except TimeoutError:
+            if patience is None:
+                raise
+            return b"" if args and type(args[0]) is int else 0
         if (result := _native.if_read_blocks(_blocks, original, file, *args)) is not _BLOCKS:
             return result
 
@@ -41,18 +58,15 @@ def _write(original: Function, file: Any, data: Any, /) -> Any:
     if isinstance(file, io.FileIO) and not file.writable():
         return original(file, data)
     fd = file.fileno() if isinstance(file, io.FileIO) else file
-    with memoryview(data) as view:
-        rest = view.cast("B") if view.nbytes else b""
-        while rest:
+
+    def write(rest: memoryview) -> int:
+        while True:
             try:
-                rest = rest[_write_some(fd, rest) :]
+                return _write_some(fd, rest)
             except BlockingIOError:
                 wait_writable(fd)
-            except BrokenPipeError:
-                if len(rest) == view.nbytes:
-                    raise
-                break
-        return view.nbytes - len(rest)
+
+    return write_all(write, data)
 
 
 def _write_some(fd: int, data: Any) -> int:
@@ -73,7 +87,19 @@ def _is_writable(fd: int) -> bool:
     return bool(poller.poll(0))
 
 
-diverts(os, "read readv readinto")(partial(_native.if_read_blocks, _read))
+@diverts(os, "sendfile")
+def _sendfile(original: Function, out_fd: int, in_fd: int, offset: int | None, count: int) -> Any:
+    """It has no way to try without blocking, so where it could block we copy."""
+    if count <= 0 or not os.get_blocking(out_fd) or stat.S_ISREG(os.fstat(out_fd).st_mode):
+        return original(out_fd, in_fd, offset, count)
+    start = os.lseek(in_fd, 0, os.SEEK_CUR) if offset is None else offset
+    sent = os.write(out_fd, os.pread(in_fd, min(count, 1 << 18), start))
+    if offset is None:
+        os.lseek(in_fd, start + sent, os.SEEK_SET)
+    return sent
+
+
+diverts(os, "read readv readinto eventfd_read")(partial(_native.if_read_blocks, _read))
 diverts(io.FileIO, "readinto")(partial(_native.if_read_blocks, _read))
 diverts(io.FileIO, "read readall")(partial(_native.if_reads_can_block, _read_all))
 diverts(os, "write")(partial(_native.if_write_blocks, _write))

@@ -15,6 +15,7 @@ _active: dict[int, threading.Thread] = vars(threading)["_active"]
 _keepsakes = threading.local()
 
 diverts(_thread, "get_ident", always=True)(_native.get_ident)
+diverts(sys, "settrace setprofile")(_native.with_own_tracers)
 
 
 def _is_ours(ident: object) -> bool:

@@ -18,6 +18,7 @@ from qt.threads._patch.plan import (
     originals,
 )
 from qt.threads._scheduler import current
+from qt.threads._scopes import shield
 from qt.threads._support import Cancelled
 
 _Lock, _RLock, _Queue = _thread.LockType, _thread.RLock, _queue.SimpleQueue
@@ -73,7 +74,8 @@ def _get(original: Function, queue: Any, block: bool = True, timeout: Any = None
     if (item := attempt()) is not _NOTHING:
         return item
     frame = sys._getframe().f_back
-    if frame and frame.f_globals.get("__name__") == "concurrent.futures.thread":
+    place = frame and (frame.f_globals.get("__name__"), frame.f_code.co_name)
+    if frame and place == ("concurrent.futures.thread", "_worker"):
         return _wait_for_work(queue, attempt, frame)
     if (item := _native.park(queue, attempt, _NOTHING, timeout, False)) is _NOTHING:
         return original(queue, False)
@@ -90,8 +92,9 @@ def _wait_for_work(queue: Any, attempt: Function, worker: FrameType) -> Any:
     except Cancelled:
         worker.f_globals["_base"].LOGGER.addFilter(_is_news)
         if executor := worker.f_locals["executor_reference"]():
-            executor._threads = executor._threads - {threading.current_thread()}
-            executor._idle_semaphore = threading.Semaphore(0)
+            with shield(), executor._shutdown_lock:  # a new set, since shutdown may be in the old
+                executor._threads = executor._threads - {threading.current_thread()}
+                executor._idle_semaphore = threading.Semaphore(0)
         raise
 
 
@@ -123,6 +126,9 @@ def _acquire(original: Function, lock: Any, block: bool = True, timeout: Any = N
 
 @diverts(_SemLock, "release __exit__")
 def _release(original: Function, lock: Any, *args: Any) -> None:
-    if lock.kind == _RECURSIVE and lock._is_mine() and lock._count() == 1:
-        _owners.pop(id(lock), None)
+    if lock.kind == _RECURSIVE and lock._is_mine():
+        if _owners.get(id(lock)) not in (None, _thread.get_ident()):
+            raise AssertionError("attempt to release recursive lock not owned by thread")
+        if lock._count() == 1:
+            _owners.pop(id(lock), None)
     original(lock, *args)

@@ -1,12 +1,14 @@
 """What is to be patched, and the ways of waiting that the replacements share."""
 
+import sys
 import time
+from _thread import TIMEOUT_MAX
 from collections.abc import Callable
 from types import BuiltinFunctionType, MethodDescriptorType
 from typing import Any, TypeVar
 
 from qt.threads._patch import _native
-from qt.threads._scheduler import sleep
+from qt.threads._scheduler import current, sleep
 from qt.threads._support import countdown
 
 T = TypeVar("T")
@@ -51,7 +53,7 @@ def carry_out() -> None:
 
 def keep_trying(attempt: Callable[[], T], timeout: float | None = None) -> T:
     """Until its result is true, for what sends no event. It is late by at most a tenth."""
-    left, start = countdown(timeout), time.monotonic()
+    left, start = countdown(None if timeout is None else float(timeout)), time.monotonic()
     while not (result := attempt()) and ((seconds := left()) is None or seconds > 0):
         sleep(min(0.0001 + (time.monotonic() - start) / 10, 0.05, seconds or 1))
     return result
@@ -59,4 +61,20 @@ def keep_trying(attempt: Callable[[], T], timeout: float | None = None) -> T:
 
 def is_duration(value: Any) -> bool:
     """Whether it is a time to wait. Anything else is left for the original to judge."""
-    return (isinstance(value, float) or hasattr(value, "__index__")) and 0 < float(value) < 9e9
+    is_number = isinstance(value, float) or hasattr(value, "__index__")
+    is_number = is_number or (sys.version_info >= (3, 15) and hasattr(value, "__float__"))
+    return is_number and 0 < float(value) <= TIMEOUT_MAX
+
+
+def write_all(write: Callable[[memoryview], int], data: Any, done: int = 0) -> int:
+    """As the kernel does it: once some has gone, a failure only cuts the count short."""
+    with memoryview(data) as view:
+        try:
+            while done < view.nbytes:
+                done += write(view.cast("B")[done:])
+        except BaseException as error:
+            if not done:
+                raise
+            if not (isinstance(error, OSError) and error.errno):  # which will come again
+                current()._interrupt(error)
+    return done

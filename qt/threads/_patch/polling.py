@@ -23,7 +23,7 @@ _SIMPLE = {
 @diverts(time, "sleep")
 def _sleep(original: Function, seconds: Any, /) -> None:
     if is_duration(seconds):
-        sleep(seconds)
+        sleep(float(seconds))
     else:
         original(seconds)
         yield_now()
@@ -48,7 +48,7 @@ def _wait(wanted: dict[int, int], seconds: float | None) -> None:
 def _until_ready(
     attempt: Callable[[], Any], wanted: Callable[[], dict[int, int]], timeout: float | None
 ) -> Any:
-    left, rounds = countdown(timeout), 0
+    left, rounds = countdown(None if timeout is None else float(timeout)), 0
     while not any(result := attempt()) and ((seconds := left()) is None or seconds > 0):
         if (rounds := rounds + 1) > 3:  # epoll may keep reporting a hang-up that select does not
             sleep(min(0.001, seconds or 1))
@@ -67,20 +67,18 @@ def _select(
 ) -> Any:
     if not (timeout is None or is_duration(timeout)):
         return _at_once(original(readers, writers, others, timeout))
-    lists = [
-        given if isinstance(given, list) else list(given) for given in (readers, writers, others)
-    ]
-
-    def wanted() -> dict[int, int]:
-        events: dict[int, int] = {}
-        for files, event in zip(
-            lists, (select.POLLIN, select.POLLOUT, select.POLLPRI), strict=True
-        ):
-            for fd in [file if isinstance(file, int) else file.fileno() for file in files]:
-                events[fd] = events.get(fd, 0) | event
-        return events
-
-    return _until_ready(lambda: original(*lists, 0), wanted, timeout)
+    lists = [list(files) for files in (readers, writers, others)]
+    if any(ready := original(*lists, 0)):
+        return ready
+    numbers = [[one if isinstance(one, int) else one.fileno() for one in files] for files in lists]
+    wanted: dict[int, int] = {}
+    for fds, event in zip(numbers, (select.POLLIN, select.POLLOUT, select.POLLPRI), strict=True):
+        wanted |= {fd: wanted.get(fd, 0) | event for fd in fds}
+    ready = _until_ready(lambda: original(*numbers, 0), lambda: wanted, timeout)
+    return tuple(
+        [file for file, fd in zip(files, fds, strict=True) if fd in found]
+        for files, fds, found in zip(lists, numbers, map(set, ready), strict=True)
+    )
 
 
 def _is_forever(timeout: Any) -> bool:

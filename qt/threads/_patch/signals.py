@@ -41,11 +41,18 @@ def _unrouted(handler: object) -> object:
     return handler.handler if isinstance(handler, _Routed) else handler
 
 
-@diverts(_signal, "signal", always=True)
-def _signal_(original: Function, number: int, handler: Any, /) -> object:
+@diverts(_signal, "set_wakeup_fd")
+def _in_main_alone(original: Function, /, *args: Any, **kwargs: Any) -> Any:
     if _thread.get_ident() & 1 and threading.current_thread() is not threading.main_thread():
-        raise ValueError("signal only works in main thread of the main interpreter")
-    return _unrouted(original(number, _Routed(handler) if callable(handler) else handler))
+        raise ValueError(f"{original.__name__} only works in main thread of the main interpreter")
+    return original(*args, **kwargs)
+
+
+@diverts(_signal, "signal", always=True)
+def _set_handler(original: Function, number: int, handler: Any, /) -> object:
+    return _unrouted(
+        _in_main_alone(original, number, _Routed(handler) if callable(handler) else handler)
+    )
 
 
 @diverts(_signal, "getsignal", always=True)

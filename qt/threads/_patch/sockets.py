@@ -17,8 +17,8 @@ from typing import Any
 from qt.threads._blocking import look_up
 from qt.threads._openssl import persist
 from qt.threads._patch import _native
-from qt.threads._patch.plan import Function, diverts, originals
-from qt.threads._scheduler import Descriptor, wait_writable
+from qt.threads._patch.plan import Function, diverts, originals, write_all
+from qt.threads._scheduler import Descriptor, current
 from qt.threads._socket import TCP, Socket, is_numeric, resolved
 
 _Raw: Any = _socket.socket
@@ -27,7 +27,7 @@ _kind = [vars(_Raw)[name].__get__ for name in ("family", "type", "proto")]
 
 
 class _Shadow(Socket):
-    __slots__ = ("is_opened", "keeper", "turn")
+    __slots__ = ("keeper", "turn")
     keeper: "weakref.ref[Any]"  # to the socket
 
     def __init__(self, sock: Any) -> None:
@@ -36,7 +36,6 @@ class _Shadow(Socket):
         _Raw.__init__(self, family, kind | _socket.SOCK_NONBLOCK, proto, _fileno(sock))
         self._descriptor = Descriptor(_fileno(sock), (family, kind, proto) in TCP)
         self.turn = _thread.RLock()
-        self.is_opened = False  # it is a blocking listener, whose descriptor no longer is
 
     def __del__(self, detach: Function = _Raw.detach) -> None:
         detach(self)
@@ -46,7 +45,9 @@ class _Shadow(Socket):
         if self._timeout is not None:
             return function(*args)
         with self.turn:
-            os.set_blocking(fd := _fileno(self), False)
+            if not os.get_blocking(fd := _fileno(self)):
+                return function(*args)
+            os.set_blocking(fd, False)
             try:
                 return function(*args)
             finally:
@@ -57,11 +58,14 @@ class _Shadow(Socket):
         return self.without_blocking(originals[_Raw, "connect_ex"], self, address)
 
     def _accept(self) -> Any:
+        return self._retry(False, 0, _Shadow._try_to_accept)
+
+    def _try_to_accept(self) -> Any:
         # To switch the flag back would race with any other process that accepts here.
-        if self._timeout is None and not self.is_opened:
-            self.is_opened = True
-            os.set_blocking(_fileno(self), False)
-        return self._retry(False, 0, originals[_Raw, "_accept"])
+        if os.get_blocking(fd := _fileno(self)):
+            _opened.add(os.fstat(fd).st_ino)
+            os.set_blocking(fd, False)
+        return originals[_Raw, "_accept"](self)
 
     def _sends_all(self, flags: int) -> bool:
         """As a blocking socket does."""
@@ -78,13 +82,11 @@ class _Shadow(Socket):
         return sent
 
     def _send_rest(self, data: Any, sent: int, flags: int) -> int:
-        with memoryview(data) as view:
-            if sent < view.nbytes:
-                self._descriptor.sendall(view.cast("B")[sent:], flags, None)
-            return view.nbytes
+        return write_all(lambda rest: self._descriptor.send(rest, flags, None), data, sent)
 
 
 _shadows: dict[int, _Shadow] = {}  # by the id of the socket
+_opened: set[int] = set()  # the inodes of blocking listeners whose descriptors no longer are
 
 
 def _shadow_of(sock: Any) -> _Shadow | None:
@@ -130,19 +132,11 @@ def _accept(original: Function, sock: Any) -> Any:
         try:
             return original(sock)
         except BlockingIOError:
-            shadow = _shadows.get(id(sock))
-            if not (shadow and shadow.is_opened and _gettimeout(sock) is None):
+            if _gettimeout(sock) is not None or os.fstat(_fileno(sock)).st_ino not in _opened:
                 raise
         poller = select.poll()
         poller.register(sock, select.POLLIN)
         poller.poll()
-
-
-@diverts(_Raw, "settimeout setblocking", always=True)
-def _set_timeout(original: Function, sock: Any, value: Any, /) -> None:
-    original(sock, value)
-    if shadow := _shadows.get(id(sock)):
-        shadow.is_opened = False
 
 
 @diverts(_Raw, "bind")
@@ -155,21 +149,6 @@ def _close(original: Function, sock: Any, shadows: dict[int, _Shadow] = _shadows
     if (shadow := shadows.pop(id(sock), None)) is not None:
         shadow.detach()  # which wakes those that wait
     return original(sock)
-
-
-@diverts(os, "sendfile")
-def _sendfile(original: Function, out_fd: int, *args: Any, **kwargs: Any) -> Any:
-    if not os.get_blocking(out_fd):
-        return original(out_fd, *args, **kwargs)
-    while True:
-        os.set_blocking(out_fd, False)
-        try:
-            return original(out_fd, *args, **kwargs)
-        except BlockingIOError:
-            pass
-        finally:
-            os.set_blocking(out_fd, True)
-        wait_writable(out_fd)
 
 
 # TLS. An _SSLSocket takes its timeout from its socket, so for each attempt that is the shadow.
@@ -185,13 +164,15 @@ def _with_shadow(original: Function, tls: Any, shadow: _Shadow, args: tuple[Any,
             _native.set_first_field(tls, reference)
 
 
-@diverts(_ssl._SSLSocket, "do_handshake read write shutdown")  # type: ignore[attr-defined]
+@diverts(_ssl._SSLSocket, "do_handshake read write shutdown", always=True)  # type: ignore[attr-defined]
 def _tls(original: Function, tls: Any, /, *args: Any) -> Any:
     reference = _native.get_first_field(tls)
     sock = reference() if reference else None
     if type(sock) is _Shadow:  # another core is in an attempt
         sock = sock.keeper()
-    if sock is None or (shadow := _shadow_of(sock)) is None:
+    # Another OS thread has to take turns with ours, once they use the socket.
+    takes_part = _native.caller() or (id(sock) in _shadows and not current()._is_hosted)
+    if sock is None or not takes_part or (shadow := _shadow_of(sock)) is None:
         return original(tls, *args)
     attempt = partial(_with_shadow, original, tls, shadow, args)
     result = persist(attempt, shadow._descriptor, shadow._timeout, original.__name__)

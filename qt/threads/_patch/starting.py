@@ -13,6 +13,7 @@ from qt._clib import lib
 from qt.threads._patch import _native
 from qt.threads._patch.plan import Function, afterwards, diverts, is_duration, keep_trying
 from qt.threads._scheduler import Thread, spawn
+from qt.threads._scopes import is_under_way
 from qt.threads._support import Cancelled
 
 _threading = vars(threading)
@@ -54,7 +55,9 @@ class _Handle:
 
 def _spawn(function: Function, owner: Any, daemon: bool) -> Thread[Any]:
     name = owner.name if owner is not None else None
-    thread = Context().run(spawn, function, name=name, daemon=daemon, stack_size=_stack_size)
+    thread = Context().run(
+        spawn, _native.with_own_tracers, function, name=name, daemon=daemon, stack_size=_stack_size
+    )
     _living[thread] = owner
     thread._on_end(_on_end)
     return thread
@@ -73,6 +76,16 @@ def _unless_cancelled(invoke_excepthook: Function, owner: threading.Thread) -> N
         invoke_excepthook(owner)
 
 
+@diverts(sys, "__unraisablehook__")
+def _report_unraisable(original: Function, report: Any, /) -> None:
+    """A finalizer cannot pass a cancellation on, so the next wait raises it again."""
+    error, thread = report.exc_value, _native.caller()
+    if thread and isinstance(error, Cancelled) and is_under_way(error):
+        thread._interrupt(error.with_traceback(None))
+    else:
+        original(report)
+
+
 def _start_owned(bootstrap: Any) -> int:
     """Does here what Thread.start would wait for, which saves two switches."""
     owner = bootstrap.__self__
@@ -80,7 +93,9 @@ def _start_owned(bootstrap: Any) -> int:
     if sys.version_info < (3, 13):
         owner._tstate_lock = _thread.allocate_lock()
         owner._tstate_lock.acquire()
-    handle = _Handle(_spawn(bootstrap, owner, owner.daemon))
+    # Python waits for a pool's jobs, whoever has started its workers.
+    is_worker = getattr(vars(owner).get("_target"), "__module__", "") == "concurrent.futures.thread"
+    handle = _Handle(_spawn(bootstrap, owner, owner.daemon and not is_worker))
     if sys.version_info >= (3, 13):
         setattr(owner, _HANDLE, handle)
     owner._ident, owner._native_id = handle.ident, owner._native_id or _thread.get_native_id()

@@ -1,10 +1,31 @@
 """Flask and Django sites whose requests wait for each other, or for a while."""
 
+import atexit
 import os
+import queue
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 meeting = threading.Barrier(int(os.environ["CROWD"]), timeout=100)
+
+
+def leave_work(path):
+    def note(word, seconds=0):
+        time.sleep(seconds)
+        with open(path, "a") as file:
+            file.write(f"{word} ")
+
+    def at_exit():
+        words.put("atexit")
+        daemon.join()
+
+    words, pool = queue.Queue(), ThreadPoolExecutor(1)
+    job = pool.submit(note, "pool", 0.5)
+    threading.Thread(target=lambda: (job.result(), note("thread", 0.2))).start()
+    daemon = threading.Thread(target=lambda: note(words.get()), daemon=True)
+    daemon.start()
+    atexit.register(at_exit)
 
 
 def answer(path, argument):
@@ -14,6 +35,8 @@ def answer(path, argument):
     elif path == "slow":
         open(argument(), "x").close()
         time.sleep(1)
+    elif path == "later":
+        leave_work(argument())
     return f"{argument()} {os.getpid()} {len(os.listdir('/proc/self/task'))}"
 
 
