@@ -73,9 +73,12 @@ def test_threads_and_queues(record, row, name):
         record(row, who, figure, target=2)
 
 
-def test_crowd_asleep(record):
-    for who, figure in least("asleep", 100_000, who=["qt", "gevent"], rounds=1):
-        record("100,000 threading.Threads asleep, each", who, figure, "KB")
+@pytest.mark.parametrize(
+    ("what", "kinds"), [("memory", ["VmRSS"]), ("memory and page tables", ["VmRSS", "VmPTE"])]
+)
+def test_crowd_asleep(record, what, kinds):
+    for who, figure in least("asleep", 100_000, *kinds, who=["qt", "gevent"], rounds=1):
+        record(f"100,000 threading.Threads asleep, {what} each", who, figure, "KB")
 
 
 def test_https(record, tmp_path):

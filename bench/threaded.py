@@ -56,23 +56,22 @@ def round_trip():
     return fastest(work, 2000)
 
 
-def memory():
-    """Resident, with the page tables."""
+def memory(*kinds):
     with open("/proc/self/status") as status:
-        return sum(int(line.split()[1]) for line in status if line.startswith(("VmRSS", "VmPTE")))
+        return sum(int(line.split()[1]) for line in status if line.startswith(kinds))
 
 
-def asleep(count):
+def asleep(count, *kinds):
     def sleep():
         begun.append(None)
         time.sleep(3600)
 
-    before, begun = memory(), []
+    before, begun = memory(*kinds), []
     for _ in range(int(count)):
         threading.Thread(target=sleep, daemon=True).start()
     while len(begun) < int(count):
         time.sleep(0.01)
-    return (memory() - before) * 1.024 / int(count)
+    return (memory(*kinds) - before) * 1.024 / int(count)
 
 
 def cpu_for_each(clients, calls, client):

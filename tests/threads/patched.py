@@ -142,6 +142,16 @@ def cancelled_condition_has_its_lock_back():
 
 
 @check
+def cancelled_consumer_loses_no_item():
+    one = queue.Queue()
+    first, second = asleep(here(one.get)), asleep(here(one.get, True, 100.0))
+    first.cancel()
+    one.put(1)
+    assert outcome(first.join) is threads.Cancelled and second.join(50) == 1
+    assert outcome(threading.Condition(threading.Lock()).notify) is RuntimeError
+
+
+@check
 def queues():
     for one in queue.Queue(), queue.SimpleQueue():
         waits(one.get, lambda one=one: one.put(1), 1)

@@ -6,8 +6,9 @@
 
 #include <math.h>
 
-static PyObject *lock_acquire, *rlock_acquire; /* the originals */
-static size_t owner_offset;                    /* in an RLock */
+static PyObject *lock_acquire, *lock_release, *rlock_acquire; /* the originals */
+static PyObject *not_blocking;                                /* (False,) */
+static size_t owner_offset;                                   /* in an RLock */
 
 /* An RLock compares its owner with the OS thread. So around each call, which cannot block, the
  * caller's identity and that of the OS thread change places there. */
@@ -20,9 +21,15 @@ static void trade_places(PyObject *lock, unsigned long ident)
         __atomic_store_n(place, owner == os ? ident : os, __ATOMIC_RELAXED);
 }
 
+bool is_plain_lock(PyObject *lock)
+{
+    return lock_acquire && Py_IS_TYPE(lock, PyDescr_TYPE(lock_acquire));
+}
+
 static bool is_rlock(PyObject *lock)
 {
-    return rlock_acquire && PyObject_TypeCheck(lock, PyDescr_TYPE(rlock_acquire));
+    return rlock_acquire && !is_plain_lock(lock) &&
+           PyObject_TypeCheck(lock, PyDescr_TYPE(rlock_acquire));
 }
 
 static PyObject *call_as_thread(PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames)
@@ -38,6 +45,10 @@ static PyObject *call_as_thread(PyObject *const *args, Py_ssize_t nargs, PyObjec
 
 static PyObject *try_lock(void *lock)
 {
+    /* Where `acquire` takes a tuple, making one would be a third of the call. */
+    PyMethodDef *method = ((PyMethodDescrObject *)lock_acquire)->d_method;
+    if (method->ml_flags == (METH_VARARGS | METH_KEYWORDS) && is_plain_lock(lock))
+        return ((PyCFunctionWithKeywords)(void (*)(void))method->ml_meth)(lock, not_blocking, NULL);
     PyObject *args[] = {is_rlock(lock) ? rlock_acquire : lock_acquire, lock, Py_False};
     return call_as_thread(args, 3, NULL);
 }
@@ -53,7 +64,7 @@ static unsigned flags_for(PyObject *lock)
     return (void)lock, 0;
 }
 
-static PyObject *wait_for_lock(PyObject *lock, qt_time_t deadline, unsigned flags)
+PyObject *wait_for_lock(PyObject *lock, qt_time_t deadline, unsigned flags)
 {
     PyObject *result = try_lock(lock);
     if (likely(result != Py_False))
@@ -85,7 +96,7 @@ static qt_time_t deadline_of(PyObject *const *args, Py_ssize_t nargs, PyObject *
 static REPLACEMENT(acquire)
 {
     if (nargs < 2 || !lock_acquire || !patch_caller() ||
-        !(Py_IS_TYPE(args[1], PyDescr_TYPE(lock_acquire)) || is_rlock(args[1])))
+        !(is_plain_lock(args[1]) || is_rlock(args[1])))
         return call_as_thread(args, nargs, kwnames);
     qt_time_t deadline =
         nargs == 2 && !kwnames ? QT_FOREVER : deadline_of(args + 2, nargs - 2, kwnames);
@@ -108,36 +119,50 @@ static REPLACEMENT(release)
     return result;
 }
 
+PyObject *release_plain_lock(PyObject *lock)
+{
+    return release(NULL, (PyObject *[]){lock_release, lock}, 2, NULL);
+}
+
 static REPLACEMENT(as_thread)
 {
     return call_as_thread(args, nargs, kwnames);
 }
 
-/* (lock, times), for the end of Condition.wait, which nothing may interrupt. */
-static PyObject *retake(PyObject *Py_UNUSED(module), PyObject *args)
+int retake_lock(PyObject *lock, Py_ssize_t times)
 {
-    PyObject *lock;
-    Py_ssize_t times;
     Thread *self = patch_caller();
-    if (!PyArg_ParseTuple(args, "On", &lock, &times))
-        return NULL;
-    if (!self || !lock_acquire)
-        return PyErr_Format(PyExc_RuntimeError, "only a thread of a run can wait here");
+    if (!self || !lock_acquire) {
+        PyErr_SetString(PyExc_RuntimeError, "only a thread of a run can wait here");
+        return -1;
+    }
     PyObject *result = Py_NewRef(Py_None);
     self->retaking = true;
     while (result && times--)
         Py_SETREF(result, wait_for_lock(lock, QT_FOREVER, PARK_SHIELDED));
     self->retaking = false;
-    return result;
+    Py_XDECREF(result);
+    return result ? 0 : -1;
 }
 
-/* By position: the original `acquire` of each kind of lock, and an RLock that the OS thread holds.
- */
+static PyObject *retake(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    PyObject *lock;
+    Py_ssize_t times;
+    if (!PyArg_ParseTuple(args, "On", &lock, &times) || retake_lock(lock, times) < 0)
+        return NULL;
+    Py_RETURN_NONE;
+}
+
+/* By position: the originals of Lock.acquire, Lock.release and RLock.acquire, and an RLock that the
+ * OS thread holds. */
 static PyObject *use_locks(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    PyObject *plain, *recursive, *held;
-    if (!PyArg_ParseTuple(args, "O!O!O", &PyMethodDescr_Type, &plain, &PyMethodDescr_Type,
-                          &recursive, &held))
+    PyObject *plain, *releases, *recursive, *held;
+    if (!PyArg_ParseTuple(args, "O!OO!O", &PyMethodDescr_Type, &plain, &releases,
+                          &PyMethodDescr_Type, &recursive, &held))
+        return NULL;
+    if (!not_blocking && !(not_blocking = PyTuple_Pack(1, Py_False)))
         return NULL;
     size_t size =
         Py_IS_TYPE(held, PyDescr_TYPE(recursive)) ? (size_t)Py_TYPE(held)->tp_basicsize : 0;
@@ -146,6 +171,7 @@ static PyObject *use_locks(PyObject *Py_UNUSED(module), PyObject *args)
             INTERP_STOP_OTHERS();
             owner_offset = offset;
             lock_acquire = Py_NewRef(plain);
+            lock_release = Py_NewRef(releases);
             rlock_acquire = Py_NewRef(recursive);
             Py_RETURN_NONE;
         }

@@ -41,8 +41,8 @@ static PyMethodDef functions[] = {
 
 static int exec_module(PyObject *module)
 {
-    PyMethodDef *all[] = {divert_functions, parking_functions, lock_functions, file_functions,
-                          identity_functions};
+    PyMethodDef *all[] = {divert_functions,    parking_functions, lock_functions,
+                          condition_functions, file_functions,    identity_functions};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(all); i++)
         if (PyModule_AddFunctions(module, all[i]) < 0)
             return -1;

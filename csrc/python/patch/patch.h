@@ -3,6 +3,7 @@
  *   divert.c     sending the calls of a built-in function or method elsewhere
  *   parking.c    waiting for an object that has no queue of ours
  *   locks.c      _thread's locks, and turns at a buffered file
+ *   condition.c  short cuts for threading.Condition
  *   files.c      telling whether a read or a write would block
  *   identity.c   what each thread has to itself, and calls in the main thread
  *   module.c     the module, and the few fields of CPython's objects that it reads
@@ -37,8 +38,8 @@ static inline Thread *patch_caller(void)
     return fiber == core->current->root || fiber->kind != &thread_fiber_kind ? core->current : NULL;
 }
 
-extern PyMethodDef divert_functions[], parking_functions[], lock_functions[], file_functions[],
-    identity_functions[];
+extern PyMethodDef divert_functions[], parking_functions[], lock_functions[], condition_functions[],
+    file_functions[], identity_functions[];
 
 /* parking.c */
 
@@ -66,6 +67,15 @@ void vacate(seat_t *seat);
 /* Gives way now and then, so that a loop that waits by polling ends. */
 enum { FIDGET_SELDOM = 1, FIDGET_OFTEN = 32 };
 void patch_fidget(unsigned weight);
+
+/* locks.c */
+
+bool is_plain_lock(PyObject *lock);
+PyObject *wait_for_lock(PyObject *lock, qt_time_t deadline, unsigned flags);
+PyObject *release_plain_lock(PyObject *lock);
+
+/* For the end of Condition.wait, which nothing may interrupt. */
+int retake_lock(PyObject *lock, Py_ssize_t times);
 
 /* identity.c */
 

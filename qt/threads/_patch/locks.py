@@ -49,7 +49,10 @@ def _retake_plain_lock(self: Any, _: None) -> None:
 def _use_locks() -> None:
     held = _RLock()
     originals[_RLock, "acquire"](held)
-    _native.use_locks(originals[_Lock, "acquire"], originals[_RLock, "acquire"], held)
+    _native.use_locks(
+        originals[_Lock, "acquire"], originals[_Lock, "release"], originals[_RLock, "acquire"], held
+    )
+    _native.speed_up_condition(threading.Condition)
     threading.Condition._acquire_restore = _retake_plain_lock  # type: ignore[attr-defined]
 
 

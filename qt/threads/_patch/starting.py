@@ -159,10 +159,10 @@ def _count(original: Function) -> Any:
 
 @diverts(_thread, "stack_size", always=True)
 def _set_stack_size(original: Function, size: int = 0, /) -> Any:
-    """Only a larger one is taken up. A small one would save nothing."""
+    """Our threads take it too. Small stacks share their page tables."""
     global _stack_size
     earlier = original(size)
-    _stack_size = min(size, lib.QT_STACK_MAX) if size > lib.qt_stack_default_size() else None
+    _stack_size = min(max(size, 256 << 10), lib.QT_STACK_MAX) if size else None
     return earlier
 
 
