@@ -15,6 +15,7 @@ from qt import threads
 from qt._site._quickthreads_site import cores_setting
 from qt.threads._patch import program
 
+_BATCH = 32
 _OUT_OF_ROOM = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
 
 
@@ -25,6 +26,7 @@ class _KeepAlive:
         self._timeout = threads.timeout(seconds)
 
     def __enter__(self) -> None:
+        threads.yield_now()  # or a quick client would be served many times in a row
         self._timeout.__enter__()
 
     def __exit__(self, *exception: Any) -> bool:
@@ -85,18 +87,18 @@ class Worker(AsyncWorker):  # type: ignore[misc]
         if self._connections:
             self.log.warning("Worker graceful timeout (pid:%s)", self.pid)
 
-    def _accept(self, listener: Any) -> None:
-        listener.setblocking(False)
-        name = listener.getsockname()  # which a connection may ask for after a shutdown
+    def _accept(self, shared: Any) -> None:
+        name = shared.getsockname()  # which a connection may ask for after a shutdown
         origin = SimpleNamespace(getsockname=lambda: name)
-        while self.alive:
-            self._room.acquire()
-            client, address = self._next_client(listener)
-            thread = threads.spawn(self._serve, origin, client, address)
-            self._connections.add(thread)
-            thread._on_end(self._connections.discard)
-            if self.cfg.workers > 1:  # so that the others get their share
-                threads.yield_now()
+        with threads.Socket(fileno=os.dup(shared.fileno())) as listener:
+            listener.setblocking(False)  # so it takes all that wait in one turn
+            while self.alive:
+                self._room.acquire()
+                thread = threads.spawn(self._serve, origin, *self._next_client(listener))
+                self._connections.add(thread)
+                thread._on_end(self._connections.discard)
+                if self.cfg.workers > 1 and len(self._connections) % _BATCH == 0:
+                    threads.yield_now()  # so that the other workers get their share
 
     def _next_client(self, listener: Any) -> tuple[socket.socket, Any]:
         while True:
@@ -116,7 +118,7 @@ class Worker(AsyncWorker):  # type: ignore[misc]
 
     def _serve(self, listener: Any, client: socket.socket, address: Any) -> None:
         try:
-            client = self._secured(client) if self.cfg.is_ssl else threads.Socket.wrap(client)
+            client = self._secured(client) if self.cfg.is_ssl else client
         except OSError as error:
             self.log.debug("Dropping a connection from %s: %s", address, error)
         else:
