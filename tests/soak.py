@@ -1,9 +1,10 @@
-"""python -m tests.soak [SECONDS]: a mixed load, under which nothing may grow."""
+"""python -m tests.soak [--patched] [SECONDS]: a mixed load, under which nothing may grow."""
 
 import asyncio
 import contextlib
 import gc
 import os
+import queue
 import random
 import signal
 import socket
@@ -21,6 +22,7 @@ from tests.support import clear_caches, foreign, pause, started
 from tests.thread_world import STEPS, ThreadWorld, libc
 from tests.world import OPERATIONS, PLACES, World
 
+PATCHED = "--patched" in sys.argv
 SAMPLES = 20
 SLACK = {"KiB resident": 4096, "Python blocks": 200, "mappings": 24, "descriptors": 0}
 counts = Counter()
@@ -79,11 +81,32 @@ def echo(choose):
     threads.run(main, cores=1 + choose(3))
 
 
+def ordinary_threads(choose):
+    def relay(number):
+        local.number = number
+        near, far = socket.socketpair()
+        with near, far, near.makefile("rb") as reader:
+            threading.Timer(0.0001, far.sendall, [b"x\n"]).start()
+            assert reader.readline() == b"x\n"
+            time.sleep(0.0001)
+        results.put(local.number)
+
+    def main():
+        with ThreadPoolExecutor(1 + choose(20)) as pool:
+            list(pool.map(relay, numbers))
+        assert sorted(results.get() for _ in numbers) == list(numbers)
+
+    local, results, numbers = threading.local(), queue.Queue(), range(choose(30))
+    threads.run(main, cores=1 + choose(3))
+
+
 def everything(seed):
     choose = random.Random(seed).randrange
     parked = fibers(choose)
     greenlets(choose)
     echo(choose)
+    if PATCHED:
+        ordinary_threads(choose)
     return parked
 
 
@@ -150,6 +173,8 @@ def sample():
 
 def prepare():
     warnings.filterwarnings("ignore", ".*use of fork")
+    if PATCHED:
+        threads.patch()
     foreign()
     gc.collect()
     gc.freeze()
@@ -176,4 +201,4 @@ def main(seconds=600):
 
 
 if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
+    main(*map(float, sys.argv[1 + PATCHED :]))
