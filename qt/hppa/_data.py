@@ -20,21 +20,25 @@ _ESCAPE = re.compile(rb"\\(?:([0-7]{1,3})|[xX]([0-9a-fA-F]+)|(.))", re.DOTALL)
 _CONTROLS = {b"b": b"\b", b"f": b"\f", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"v": b"\v"}
 
 
-def unescape(text: str) -> bytes:
+def unescape(text: str, two_digits: bool = False) -> bytes:
+    """In PA-RISC's own .string, a hexadecimal escape ends after two digits."""
+
     def replace(escape: re.Match[bytes]) -> bytes:
         octal, hexadecimal, other = escape.groups()
         if other:
             return _CONTROLS.get(other, other)
+        if hexadecimal and two_digits:
+            return bytes([int(hexadecimal[:2], 16)]) + hexadecimal[2:]
         return bytes([(int(octal, 8) if octal else int(hexadecimal, 16)) % 256])
 
     return _ESCAPE.sub(replace, text.encode("utf-8", "surrogateescape"))
 
 
-def string(operand: str) -> bytes:
+def string(operand: str, two_digits: bool = False) -> bytes:
     """Strings that stand side by side are one."""
     if not re.fullmatch(rf"(?:{STRING}\s*)+", operand):
         raise ValueError("expected a string in double quotes")
-    return b"".join(unescape(part[1:-1]) for part in re.findall(STRING, operand))
+    return b"".join(unescape(part[1:-1], two_digits) for part in re.findall(STRING, operand))
 
 
 def integer(value: int, width: int) -> bytes:
@@ -86,7 +90,7 @@ def emit(section: Section, head: str, operands: list[str], symbols: Symbols) -> 
                 section.add(leb128(number(index, 0), head == ".sleb128"))
         case _ if head in _TERMINATORS:
             for operand in operands:
-                section.add(string(operand) + _TERMINATORS[head])
+                section.add(string(operand, head.startswith(".string")) + _TERMINATORS[head])
         case _ if head in _REALS:
             for operand in operands:
                 section.add(real(operand, _REALS[head]))

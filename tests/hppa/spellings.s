@@ -23,7 +23,7 @@ spaced : addi width,counter,counter
 later = 9
     .word 7%4, 1+1==2, 1|2<4, 1<2&&1, 1<>2, [1+2]*2, .-spaced, .-spaced
     .int 1 ! .hword 2 ! .2byte 3 ! .quad -5 ! .dword 6 ! .octa 7 ! .float 1.5,0f2 ! .double -2e3
-    .string "a","b" ! .stringz "\x01a","b" ! .asciz "a" "b" ! .ascii "\e\v\777;#"
+    .string "a","b" ! .stringz "\x01a","b" ! .asciz "a" "b" ! .ascii "\x4142ab","xyz" ! .ascii "\e\v\777;#"
     .fill 2,2,7 ! .space 2,1 ! .blockz 1 ! .uleb128 300 ! .sleb128 -200,64
     .p2align 2,9 ! .byte 1 ! .balign 4,7 ! .byte 2 ! .balign 64,7,3 ! .align 4
     .macro pair a b=3
