@@ -103,7 +103,7 @@ class Meddler:
         if fiber := self.any_player_s("fibers"):
             fiber.name = f"renamed {self.random.random()}"
             self.kept.append(fiber.context)
-            self.kept.append(fiber.stack and fiber.stack.high_water())
+            self.kept.append((stack := fiber.stack) and stack.high_water())
 
     @among(MEDDLINGS)
     def trespass(self):

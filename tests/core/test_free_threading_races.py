@@ -78,7 +78,7 @@ RACES = {
             qt.QT_BLOCK(keep, mine, None, caller.pop(0))
         def work():
             while busy():
-                stacks = [(qt.Stack(128 << 10), []) for _ in range(8)]
+                stacks = [(qt.Stack(256 << 10), []) for _ in range(8)]
                 for stack, place in stacks:
                     sp = qt.QT_ARGS(qt.QT_SP(stack), 0, place, None, only)
                     qt.QT_BLOCK(keep, place, None, sp)
