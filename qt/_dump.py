@@ -14,11 +14,12 @@ def dump(file: "SupportsWrite[str] | None" = None) -> None:
     """Prints every fiber's name, state, stack use and traceback, by default to sys.stderr."""
     import traceback
 
+    current = _core.current()
     threads: dict[int, list[str]] = {}
     for fiber in _core.fibers():
         ident, number, size, live, deepest, damaged, frame = _core._describe(fiber)
         state = ("new", "running", "parked", "dead")[number]
-        if fiber is _core.current():
+        if fiber is current:
             frame = sys._getframe().f_back
 
         line = f"{fiber!r} {state}"
