@@ -25,12 +25,18 @@ MODULES = [
 # These would never end. docs/patching.md has each reason among its limits.
 ENDLESS = {
     "test_threading.InterruptMainTests.test_can_interrupt_tight_loops": "it never blocks",
+    "test_threading.ThreadingExceptionTests.test_print_exception_gh_102056": "it never blocks",
 }
 DIFFERENT = {
     "test_PyThreadState_SetAsyncExc": "that function knows only OS threads",
     "test_various_ops": "threads of one core share a native id",
     "test_various_ops_large_stack": "threads of one core share a native id",
     "test_various_ops_small_stack": "threads of one core share a native id",
+    "test_gettrace_all_threads": "that function reaches only the running thread of each core",
+    "test_getprofile_all_threads": "that function reaches only the running thread of each core",
+    "test_import_from_another_thread": "threading is imported before the program starts",
+    "test_dummy_thread_after_fork": "with one OS thread, fork gives no warning",
+    "test_main_thread_after_fork_from_nonmain_thread": "with one OS thread, fork gives no warning",
     "testRefCountGetNameInfo": "the helper OS thread has yet to drop the argument",
     "test_pass_fds_redirected": "it lists the child's descriptors, and finds the scheduler's",
 }

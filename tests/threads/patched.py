@@ -594,6 +594,17 @@ def fork_hook_that_waits_runs_none_of_the_parent_s_threads():
 
 
 @check
+def thread_that_forks_is_the_child_s_main_thread():
+    def fork():
+        if not (pid := os.fork()):
+            os._exit(threading.main_thread().ident != threading.get_ident())
+        return os.waitpid(pid, 0)[1]
+
+    warnings.simplefilter("ignore", DeprecationWarning)
+    assert threads.spawn(fork).join() == 0
+
+
+@check
 def calls_on_the_thread_s_stack_block_as_ever():
     assert qt.on_thread_stack(time.sleep, 0.001) is None
     assert on_os_thread(lambda: (time.sleep(0.001), threading.get_ident() % 2)).join() == (None, 0)

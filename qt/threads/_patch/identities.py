@@ -29,6 +29,12 @@ def _by_os_ident(original: Function, ident: Any, *args: Any) -> Any:
     return original(originals[_thread, "get_ident"]() if _is_ours(ident) else ident, *args)
 
 
+@diverts(_thread, "_get_main_thread_ident")
+def _get_main_thread_ident(original: Function) -> int:
+    """threading asks in the child of a fork, where it is the caller."""
+    return _thread.get_ident()
+
+
 @diverts(_thread, "set_name")
 def _set_name(original: Function, name: str) -> None:
     """It would rename the core."""
@@ -71,9 +77,12 @@ def _use_identities() -> None:
     def __init__(self: Any) -> None:
         original(self)
         if _is_ours(self.ident):
+            if tracking := vars(threading).get("_thread_local_info"):
+                vars(tracking).clear()  # 3.13's own unlister fails at exit
+                _active[self.ident] = self
             _keepsakes.unlister = _Unlister(self.ident)
             if thread := _native.caller():
-                self._name = thread.name or self._name.replace("Dummy", "Thread")
+                self._name = thread.name or self._name
                 self._daemonic = thread._daemon
 
     stranger.__init__ = __init__

@@ -67,7 +67,7 @@ def _select(
 ) -> Any:
     if not (timeout is None or is_duration(timeout)):
         return _at_once(original(readers, writers, others, timeout))
-    lists = [list(files) for files in (readers, writers, others)]
+    lists = [files if type(files) is list else list(files) for files in (readers, writers, others)]
     if any(ready := original(*lists, 0)):
         return ready
     numbers = [[one if isinstance(one, int) else one.fileno() for one in files] for files in lists]
