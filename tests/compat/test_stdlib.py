@@ -37,6 +37,9 @@ DIFFERENT = {
     "test_import_from_another_thread": "threading is imported before the program starts",
     "test_dummy_thread_after_fork": "with one OS thread, fork gives no warning",
     "test_main_thread_after_fork_from_nonmain_thread": "with one OS thread, fork gives no warning",
+    "test_foreign_thread": "an ended thread leaves threading's table, as it does from 3.13",
+    "test_ident_of_no_threading_threads": "the same",
+    "test_shutdown_locks": "our threads are not in that private set",
     "testRefCountGetNameInfo": "the helper OS thread has yet to drop the argument",
     "test_pass_fds_redirected": "it lists the child's descriptors, and finds the scheduler's",
 }

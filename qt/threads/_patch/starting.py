@@ -19,7 +19,9 @@ from qt.threads._support import Cancelled
 _threading = vars(threading)
 _enumerate = threading.enumerate
 _Thread: Any = threading.Thread
-_HANDLE = "_os_thread_handle" if sys.version_info >= (3, 14) else "_handle"
+_HANDLE = {11: "_qt_handle", 12: "_qt_handle", 13: "_handle"}.get(
+    sys.version_info[1], "_os_thread_handle"
+)
 
 _living: dict[Thread[Any], Any] = {}  # each with its threading.Thread, or None
 _stack_size: int | None = None
@@ -96,8 +98,7 @@ def _start_owned(bootstrap: Any) -> int:
     # Python waits for a pool's jobs, whoever has started its workers.
     is_worker = getattr(vars(owner).get("_target"), "__module__", "") == "concurrent.futures.thread"
     handle = _Handle(_spawn(bootstrap, owner, owner.daemon and not is_worker))
-    if sys.version_info >= (3, 13):
-        setattr(owner, _HANDLE, handle)
+    setattr(owner, _HANDLE, handle)
     owner._ident, owner._native_id = handle.ident, owner._native_id or _thread.get_native_id()
     owner._started._flag = True
     return handle.ident
@@ -221,11 +222,15 @@ else:
 
         def _wait_for_tstate_lock(self: Any, block: bool = True, timeout: float = -1) -> None:
             """The original takes the thread for ended if the wait is interrupted."""
-            if not _native.caller() or (lock := self._tstate_lock) is None:
+            if not (block and _native.caller() and (lock := self._tstate_lock)):
                 wait(self, block, timeout)
-            elif lock.acquire(block, timeout):
-                lock.release()
-                self._stop()
+                return
+            if handle := vars(self).get(_HANDLE):
+                handle.join(timeout)
+            else:
+                keep_trying(lambda: not lock.locked(), None if timeout < 0 else timeout)
+            if not lock.locked():
+                wait(self, False)
 
         def _shutdown() -> None:
             shutdown()
