@@ -166,6 +166,12 @@ static void keep_to_one_cpu(void)
     OK(sched_setaffinity(0, sizeof one, &one));
 }
 
+static void *take_a_nap(void *unused)
+{
+    nap();
+    return unused;
+}
+
 static void *spawn_from_one_cpu(void *all)
 {
     unsigned quota = qt_cpu_quota_("");
@@ -173,6 +179,7 @@ static void *spawn_from_one_cpu(void *all)
     OK(qt_threads_set_concurrency(0));
     CHECK(join(spawn(count_cpus, NULL)) == NUMBER(all));
     CHECK(qt_threads_stats().concurrency == (NUMBER(all) < quota ? NUMBER(all) : quota));
+    join(spawn(take_a_nap, NULL)); /* so that the monitor has run, and has its CPUs */
     return NULL;
 }
 
