@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.compat.support import QT_RUN, free_port, service, wait_until
-from tests.support import FREE_THREADED, certificate
+from tests.support import certificate
 from tests.toolchain import need
 
 HERE = Path(__file__).parent
@@ -114,15 +114,3 @@ def test_flask(record, tmp_path):
         row = "Flask under gunicorn, 1,000 connections"
         record(row, who, max(rate for rate, _ in runs), "/s", target=1.15)
         record(f"{row}, 99th percentile", who, min(slow for _, slow in runs) * 1e6, target=1)
-
-
-@pytest.mark.skipif(not FREE_THREADED, reason="it needs a free-threaded CPython")
-def test_flask_on_two_cores(record, tmp_path):
-    need("wrk")
-    setups = {"qt": ("-k qt", 2), "one core": ("-k qt", 1), "gthread": (WORKERS["gthread"], 1)}
-    best = dict.fromkeys(setups, 0)
-    for who in [*setups] * 3:
-        with gunicorn(tmp_path, *setups[who]) as port:
-            best[who] = max(best[who], load(port, "/compute", 1000)[0])
-    for who, rate in best.items():
-        record("Flask that computes, 1,000 connections, two cores", who, rate, "/s", target=1.6)

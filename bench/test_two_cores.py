@@ -18,10 +18,11 @@ from pathlib import Path
 
 import pytest
 from loops import N, in_turn, ping_pong, spawning
+from test_patching import WORKERS, gunicorn, load
 
 import qt
 from qt import threads
-from tests.toolchain import HOST
+from tests.toolchain import HOST, need
 
 HERE = Path(__file__).parent
 HAS_GIL = getattr(sys, "_is_gil_enabled", lambda: True)()
@@ -231,3 +232,14 @@ def test_atomic_instructions(record):
     lines = HOST.check(counter, sys.executable, HERE / "atomics.py").splitlines()
     for row, count in zip(lines[::2], lines[1::2], strict=True):
         record(f"Atomic instructions in {row}", "qt", int(count) / 100, "each")
+
+
+def test_flask_on_two_cores(record, tmp_path):
+    need("wrk")
+    setups = {"qt": ("-k qt", 2), "one core": ("-k qt", 1), "gthread": (WORKERS["gthread"], 1)}
+    best = dict.fromkeys(setups, 0)
+    for who in [*setups] * 3:
+        with gunicorn(tmp_path, *setups[who]) as port:
+            best[who] = max(best[who], load(port, "/compute", 1000)[0])
+    for who, rate in best.items():
+        record("Flask that computes, 1,000 connections, two cores", who, rate, "/s", target=1.6)
