@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.compat.support import QT_RUN, free_port, service, wait_until
+from tests.compat.support import QT_RUN, free_port, is_listening, service, wait_until
 from tests.support import certificate
 from tests.toolchain import need
 
@@ -92,14 +92,10 @@ def test_redis(record, tmp_path):
     need("redis-server")
     port = free_port()
 
-    def is_up():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     with service(
         "redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", cwd=tmp_path
     ):
-        wait_until(is_up)
+        wait_until(lambda: is_listening(port))
         for who, figure in least("redis_py", port):
             record("redis-py, 200 clients, CPU for each request", who, figure, target=1.2)
 

@@ -15,7 +15,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.compat.support import HERE, OFFLINE, PATIENCE, QT_RUN, free_port, service, wait_until
+from tests.compat.support import (
+    HERE,
+    OFFLINE,
+    PATIENCE,
+    QT_RUN,
+    free_port,
+    is_listening,
+    service,
+    wait_until,
+)
 from tests.support import certificate
 from tests.toolchain import need
 
@@ -136,10 +145,6 @@ def test_celery_thread_pool_on_two_workers(tmp_path):
     port = free_port()
     env = os.environ | {"BROKER": f"redis://127.0.0.1:{port}/0", "PYTHONPATH": str(APPS)}
 
-    def redis_is_up():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     def worker(name):
         options = f"-A tasks worker -P threads -c {CROWD // 2} -n {name}@localhost --without-mingle"
         return service(*ON_THREADS, "-m", "celery", *options.split(), cwd=tmp_path, env=env)
@@ -152,7 +157,7 @@ def test_celery_thread_pool_on_two_workers(tmp_path):
     with service(
         "redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", cwd=tmp_path
     ):
-        wait_until(redis_is_up)
+        wait_until(lambda: is_listening(port))
         with worker("one") as one, worker("two") as two:
             lines = subprocess.check_output([sys.executable, "-c", client], env=env, text=True)
             assert max(len(os.listdir(f"/proc/{each.pid}/task")) for each in (one, two)) <= FEW

@@ -10,7 +10,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.compat.support import HERE, PATIENCE, QT_RUN, check_on_qt, free_port, service, wait_until
+from tests.compat.support import (
+    HERE,
+    PATIENCE,
+    QT_RUN,
+    check_on_qt,
+    free_port,
+    is_listening,
+    service,
+    wait_until,
+)
 from tests.toolchain import need
 
 pytestmark = pytest.mark.once
@@ -64,10 +73,6 @@ def test_celery_gevent_pool_on_two_workers(tmp_path):
     crowd = 2 * greenlets
     env = {"BROKER": f"redis://127.0.0.1:{port}/0", "PYTHONPATH": str(APPS)}
 
-    def redis_is_up():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     def worker(name):
         options = f"-A tasks worker -P gevent -c {greenlets} -n {name}@localhost --without-mingle"
         command = [*QT_RUN, sys.executable, "-m", "celery", *options.split()]
@@ -80,7 +85,7 @@ def test_celery_gevent_pool_on_two_workers(tmp_path):
     """
     redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
     with service(*redis, cwd=tmp_path):
-        wait_until(redis_is_up)
+        wait_until(lambda: is_listening(port))
         with worker("one") as one, worker("two") as two:
             lines = check_on_qt("-c", client, cwd=tmp_path, env=env, offline=False).splitlines()
 
