@@ -5,7 +5,6 @@ A figure that is not a time, or that another process measured, goes through `rec
 """
 
 import _thread
-import collections
 import json
 import math
 import operator
@@ -94,7 +93,8 @@ def call_with_no_frames(calls: Iterator[Callable[[], object]]) -> None:
         finally:
             done.set()
 
-    _thread.start_new_thread(collections.deque, (map(operator.call, supply()), 0))
+    # With no GIL, a deque or a list would hold its lock, which each switch would have to give up.
+    _thread.start_new_thread(all, (zip(map(operator.call, supply())),))
     done.wait()
     assert completed, "a timed function raised"
 

@@ -37,9 +37,12 @@ def test_waves(record, count):
 
 @pytest.mark.parametrize("count", COUNTS)
 def test_waves_of_threads(record, count):
-    figures = best_turns(["threads", *SCHEDULERS], count, 200_000 // count + 4)
+    sides = ["runs_of_threads", "threads", *SCHEDULERS]
+    apart, *figures = best_turns(sides, count, 200_000 // count + 4)
     for who, figure in zip(["qt", *SCHEDULERS], figures, strict=True):
         record(f"Waves of {count:,}: qt.threads", who, figure, target=2.5)
+    for who, figure in [("qt", apart), (SCHEDULERS[0], figures[1])]:
+        record(f"Waves of {count:,}: qt.threads, a run for each", who, figure)
 
 
 @pytest.mark.parametrize("count", COUNTS)

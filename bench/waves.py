@@ -7,6 +7,7 @@ For each line of input it runs a wave, and prints the nanoseconds for each membe
 import os
 import sys
 import time
+from functools import partial
 
 
 def switching(new, current):
@@ -46,7 +47,7 @@ def greenlet():
 def threads():
     from qt import threads
 
-    def main(count):
+    def wave(count):
         def body():
             event.wait()
 
@@ -55,8 +56,15 @@ def threads():
             threads.spawn(body)
         threads.yield_now()
         event.set()
+        threads.yield_now()
 
-    return lambda count: threads.run(main, count)
+    return wave
+
+
+def runs_of_threads():
+    from qt.threads import run
+
+    return partial(run, threads())
 
 
 def runloom():
@@ -118,8 +126,7 @@ def time_fork():
     os.wait()
 
 
-if __name__ == "__main__":
-    wave, count = globals()[sys.argv[1]](), int(sys.argv[2])
+def serve(wave, count):
     for line in sys.stdin:
         if line.strip() == "fork":
             wave(count, time_fork)
@@ -127,3 +134,13 @@ if __name__ == "__main__":
         start = time.perf_counter_ns()
         wave(count)
         print((time.perf_counter_ns() - start) / count, flush=True)
+
+
+if __name__ == "__main__":
+    main = partial(serve, globals()[sys.argv[1]](), int(sys.argv[2]))
+    if sys.argv[1] == "threads":  # one run for all the waves, as there is one loop for uvloop's
+        from qt.threads import run
+
+        run(main)
+    else:
+        main()

@@ -32,6 +32,9 @@ typedef enum {
     QT_SLOT_LEAVING, /* it is on no list, and will be made cold along with its neighbours */
 } qt_slot_state_t;
 
+/* More stacks than this outgrow a core's cache and TLB. */
+enum { QT_CROWD = 128 };
+
 typedef struct qt_slot {
     qt_stack_t stack; /* first, so that the public pointer converts */
     struct qt_arena *arena;
@@ -42,6 +45,7 @@ typedef struct qt_slot {
     bool reserved;                      /* it is cold, and not yet writable */
     bool reused;                        /* it has the pages of an earlier user */
     const struct qt_reporter *reporter; /* see overflow.h; null for a C thread */
+    const char *next_base; /* in use in a crowd: that of the stack to be taken next; only a hint */
 } qt_slot_t;
 
 typedef struct qt_arena {

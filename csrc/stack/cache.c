@@ -9,7 +9,7 @@ static void drain(qt_stack_cache_t *cache)
     for (unsigned i = 0; i < QT_CACHED; i++) {
         qt_slot_t *slot = atomic_exchange(&cache->slots[i], NULL);
         if (slot)
-            qt_slot_return_(slot);
+            qt_slot_return_(slot, true);
     }
 }
 
@@ -38,7 +38,7 @@ qt_stack_t *qt_stack_cache_take_(qt_stack_cache_t *cache, size_t size, size_t an
         return &slot->stack;
     if (slot) {
         qt_stack_pool_lock_();
-        qt_slot_return_(slot);
+        qt_slot_return_(slot, !cache->lends_later);
         qt_stack_pool_unlock_();
     }
     return qt_stack_alloc_annexed(size, annex);
@@ -55,7 +55,7 @@ void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack)
         return;
     }
     qt_stack_pool_lock_();
-    qt_slot_return_(slot);
+    qt_slot_return_(slot, !cache->lends_later);
     qt_stack_pool_unlock_();
 }
 

@@ -12,6 +12,7 @@ enum { QT_CACHED = 16 };
 /* It takes nothing unless it is open. */
 typedef struct {
     unsigned room, count;                  /* the owner's; no slot is in use from `count` on */
+    bool lends_later; /* the owner's; it will call qt_stack_lend_ when it has time */
     _Atomic(qt_slot_t *) slots[QT_CACHED]; /* any thread may take one, and leave null */
     qt_link_t link;                        /* among the open ones, under the pool's lock */
 } qt_stack_cache_t;
@@ -23,13 +24,16 @@ void qt_stack_cache_close_(qt_stack_cache_t *cache);
 qt_stack_t *qt_stack_cache_take_(qt_stack_cache_t *cache, size_t size, size_t annex);
 void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack);
 
+/* Lets the kernel take the pages of the free stacks that a large crowd has left. */
+void qt_stack_lend_(void);
+
 /* For the pool, with its lock held. */
 void qt_stack_caches_drain_(void);
 size_t qt_stack_caches_count_(void);
 
 /* pool.c: qt_stack_free is the first of these, and then the second with the lock held. */
 void qt_slot_tidy_(qt_slot_t *slot);
-void qt_slot_return_(qt_slot_t *slot);
+void qt_slot_return_(qt_slot_t *slot, bool lend);
 void qt_stack_pool_lock_(void);
 void qt_stack_pool_unlock_(void);
 

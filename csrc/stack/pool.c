@@ -6,7 +6,8 @@
  *
  *   - A crowd that overflows BASE_LIMIT may be a single spike, so the limit falls to SPIKE_LIMIT.
  *     It grows only when the pool has to replace stacks that it has just given back.
- *   - The pages of all but the latest BASE_LIMIT are lent: the kernel may take them.
+ *   - The pages of all but the latest BASE_LIMIT are lent: the kernel may take them. That is a
+ *     third of the cost of a wave, so a scheduler, which knows when it idles, may put it off.
  *   - Stacks that nobody has needed for a whole PERIOD go back, with their page tables.
  *
  * Whatever goes back does so in batches, with one system call for each run of neighbours. */
@@ -181,17 +182,18 @@ static void release_oldest(size_t count)
         release_arena(QT_CONTAINER(leaving.next, qt_arena_t, leaving));
 }
 
-static void lend_oldest(void)
+static void lend_excess(void)
 {
     static qt_slot_t *slots[BATCH]; /* the caller's stack may be tiny */
-    for (size_t i = 0; i < BATCH; i++) {
-        slots[i] = QT_CONTAINER(warm.prev, qt_slot_t, age);
-        slots[i]->state = QT_SLOT_LENT;
-        qt_list_remove(&slots[i]->age);
-        qt_list_push_front(&lent, &slots[i]->age);
+    for (; warm_count > BASE_LIMIT; warm_count -= BATCH) {
+        for (size_t i = 0; i < BATCH; i++) {
+            slots[i] = QT_CONTAINER(warm.prev, qt_slot_t, age);
+            slots[i]->state = QT_SLOT_LENT;
+            qt_list_remove(&slots[i]->age);
+            qt_list_push_front(&lent, &slots[i]->age);
+        }
+        qt_slots_lend_(slots, BATCH, whole_pages(SHALLOW + TRIPWIRE));
     }
-    warm_count -= BATCH;
-    qt_slots_lend_(slots, BATCH, whole_pages(SHALLOW + TRIPWIRE));
 }
 
 static void age(void)
@@ -220,6 +222,13 @@ void qt_stack_age(void)
     age();
     if (period_end != before)
         qt_stack_caches_drain_();
+    qt_stack_pool_unlock_();
+}
+
+void qt_stack_lend_(void)
+{
+    qt_stack_pool_lock_();
+    lend_excess();
     qt_stack_pool_unlock_();
 }
 
@@ -264,6 +273,8 @@ static qt_slot_t *take_slot(size_t size, size_t annex)
         leave_pool(slot = QT_CONTAINER(shape->warm.next, qt_slot_t, link));
     else if (!(slot = cold_slot(shape)))
         return NULL;
+    if (stats.pooled > QT_CROWD && !qt_list_empty(&shape->warm))
+        slot->next_base = QT_CONTAINER(shape->warm.next, qt_slot_t, link)->stack.base;
     slot->state = QT_SLOT_IN_USE;
     atomic_store_explicit(&in_use, count_in_use() + 1, memory_order_relaxed);
     return slot;
@@ -327,6 +338,7 @@ void qt_slot_tidy_(qt_slot_t *slot)
     stack->name = NULL;
     stack->saved_sp = NULL;
     slot->reporter = NULL;
+    slot->next_base = NULL;
     /* Sampling a page for the first time is a fault, which costs more than asking the kernel. */
     slot->shallow = (!slot->reused && qt_stack_has_one_page_(stack, SHALLOW + TRIPWIRE)) ||
                     qt_stack_stayed_shallow_(stack);
@@ -338,7 +350,7 @@ void qt_slot_tidy_(qt_slot_t *slot)
         qt_stack_trim(stack);
 }
 
-void qt_slot_return_(qt_slot_t *slot)
+void qt_slot_return_(qt_slot_t *slot, bool lend)
 {
     qt_arena_t *arena = slot->arena;
     if (stats.pooled > FEW)
@@ -352,8 +364,6 @@ void qt_slot_return_(qt_slot_t *slot)
     } else if (pooled_bytes > qt_address_space_() / SHARE) {
         release_oldest(BATCH);
     }
-    if (warm_count == BASE_LIMIT)
-        lend_oldest();
     slot->state = QT_SLOT_WARM;
     qt_list_push_front(&arena->shape->warm, &slot->link);
     qt_list_push_front(&warm, &slot->age);
@@ -361,6 +371,8 @@ void qt_slot_return_(qt_slot_t *slot)
     stats.pooled++;
     pooled_bytes += bytes_of(arena->shape);
     atomic_store_explicit(&in_use, count_in_use() - 1, memory_order_relaxed);
+    if (lend)
+        lend_excess();
 }
 
 void qt_stack_free(qt_stack_t *stack)
@@ -369,7 +381,7 @@ void qt_stack_free(qt_stack_t *stack)
         return;
     qt_slot_tidy_((qt_slot_t *)stack);
     qt_stack_pool_lock_();
-    qt_slot_return_((qt_slot_t *)stack);
+    qt_slot_return_((qt_slot_t *)stack, true);
     qt_stack_pool_unlock_();
 }
 

@@ -62,6 +62,40 @@ def test_crowd_that_comes_back_finds_its_stacks_and_they_are_lent_meanwhile():
 
 
 @pytest.mark.once
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("idle", [False, True])
+def test_crowd_of_threads_is_lent_when_its_run_idles_or_ends(cores, idle):
+    source = f"""
+        from qt import threads
+
+        def is_lent():
+            return kib("LazyFree", "smaps_rollup") > 4 * 4000
+
+        def wave():
+            event, started = threads.Event(), threads.Semaphore(0)
+            members = [threads.spawn(lambda: (started.release(), event.wait())) for _ in range(6000)]
+            for _ in members:
+                started.acquire()
+            event.set()
+            for member in members:
+                member.join()
+
+        def main():
+            for _ in range(20):
+                wave()
+                if qt.lib.qt_stack_stats().pooled >= 5900:
+                    break
+            deadline = time.monotonic() + 4
+            while {idle} and not is_lent() and time.monotonic() < deadline:
+                threads.sleep(0.01)
+            return is_lent()
+
+        print(threads.run(main, cores={cores}) or not {idle}, is_lent())
+    """
+    assert check(source) == "True True\n"
+
+
+@pytest.mark.once
 def test_lent_page_that_the_kernel_takes_is_no_corruption():
     """The last user's bytes lie in a buffer that the next one has yet to write."""
     library = HOST.build("buffer.c", layers=(), extra=("-shared", "-fPIC"))

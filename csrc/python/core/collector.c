@@ -12,6 +12,7 @@
 
 #include "python/core/calls.h"
 #include "python/core/seal.h"
+#include "python/core/stack.h"
 
 typedef struct {
     PyObject_HEAD
@@ -22,6 +23,8 @@ typedef struct {
 static int contents_traverse(Contents *self, visitproc visit, void *arg)
 {
     Fiber *fiber = self->fiber;
+    if (fiber && fiber_is_parked(fiber))
+        stack_prefetch_parked(fiber_next_in_crowd(fiber));
     int status = fiber ? fiber_traverse_fields(fiber, visit, arg) : 0;
     if (status == 0 && fiber && fiber_is_readable(fiber))
         status = interp_traverse(&fiber->interp, visit, arg);

@@ -381,6 +381,16 @@ static inline void fiber_enlist(Fiber *fiber)
         qt_list_push_back(&fiber->home->fibers, &fiber->link);
 }
 
+/* A crowd tends to end, and to be collected, in the order that it started in. This is the fiber
+ * after one that is enlisted, or null if there is no crowd. */
+static inline const Fiber *fiber_next_in_crowd(const Fiber *fiber)
+{
+    const Home *home = fiber->home;
+    bool found = atomic_load_explicit(&home->users, memory_order_relaxed) > QT_CROWD &&
+                 fiber->link.next != &home->fibers;
+    return unlikely(found) ? QT_CONTAINER(fiber->link.next, Fiber, link) : NULL;
+}
+
 /* Gives a new fiber of this OS thread a copy of the running fiber's contextvars. */
 int fiber_inherit_context(Fiber *fiber);
 

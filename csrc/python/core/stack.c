@@ -80,9 +80,16 @@ static size_t size_for(const Fiber *fiber)
 /* A failure may show a limit that is new, and to which the default then adapts. */
 qt_stack_t *stack_for_fiber(const Fiber *fiber)
 {
+    enum { FIRST_FRAMES = 1408 }; /* about the C stack of a function that parks at once */
     qt_stack_t *memory =
         with_reporter(qt_stack_cache_take_(&fiber->home->stacks, size_for(fiber), STACK_ANNEX));
-    return memory ? memory : stack_allocate(size_for(fiber));
+    if (unlikely(!memory))
+        return stack_allocate(size_for(fiber));
+    if (unlikely(((qt_slot_t *)memory)->next_base)) {
+        uintptr_t top = (uintptr_t)((qt_slot_t *)memory)->next_base + memory->size - STACK_SHARED;
+        stack_prefetch(top - FIRST_FRAMES, top);
+    }
+    return memory;
 }
 
 int stack_warn(void)

@@ -69,6 +69,22 @@ Fiber *stack_take_tenant(Stack *stack);
 /* The claimed stack that overlaps a range, or null. Borrowed. */
 Stack *stack_at(const void *start, size_t size);
 
+/* In a crowd, a visit to a stack misses the TLB, and then the cache at every line. Asking for all
+ * the lines a turn ahead hides much of that, where one or two would gain nothing. `top` is where
+ * the C stack starts, and `sp` where it has got to. Neither need be mapped. */
+static inline void stack_prefetch(uintptr_t sp, uintptr_t top)
+{
+    enum { LINE = 64, FRAMES = 4 * LINE, MOST = 32 * LINE };
+    for (uintptr_t line = sp; line < Py_MIN(top + FRAMES, sp + MOST); line += LINE)
+        __builtin_prefetch((const void *)line, 1);
+}
+
+static inline void stack_prefetch_parked(const Fiber *fiber)
+{
+    if (fiber && fiber_is_parked(fiber))
+        stack_prefetch((uintptr_t)fiber->sp, fiber->top);
+}
+
 /* The C stack of a fiber that has memory. */
 typedef struct {
     char *base;

@@ -6,6 +6,8 @@
 #include "python/core/stack.h"
 #include "stack/usage.h"
 
+#define TIDY_PERIOD (1000 * QT_MILLISECOND)
+
 const threads_hooks_t *threads_hooks;
 
 static Fiber *quiet_fiber_new(const fiber_kind_t *kind, Fiber *parent)
@@ -147,11 +149,21 @@ FAST_PATH PyObject *switch_to(Core *core, qt_task_t *task)
     return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(fiber), Py_NewRef(Py_None));
 }
 
+static __attribute__((noinline)) void prefetch_first(const qt_runq_t *queue)
+{
+    qt_task_t *task = qt_task_of(queue->levels[qt_top_level(queue->occupied)].first);
+    if (task->block == thread_block)
+        stack_prefetch_parked(thread_of(task)->parked_in);
+}
+
 static inline qt_task_t *next_task(Core *core)
 {
     qt_host_gather(&core->host);
-    return unlikely(QT_PEEK(core->unstarted.length)) ? cores_next_task(core)
-                                                     : qt_host_pop(&core->host);
+    qt_task_t *task = unlikely(QT_PEEK(core->unstarted.length)) ? cores_next_task(core)
+                                                                : qt_host_pop(&core->host);
+    if (unlikely(QT_PEEK(core->host.queue.length) > QT_CROWD))
+        prefetch_first(&core->host.queue);
+    return task;
 }
 
 static inline void take_turn(Core *core, Thread *self)
@@ -330,6 +342,11 @@ static bool idle(Core *core)
     bool helpless = !QT_PEEK(core->host.reactor.pending);
     qt_time_t patience = helpless ? qt_next_patience(core->patience) : QT_SIGNAL_PERIOD;
     qt_time_t deadline = qt_time_after(Py_MIN(patience, QT_SIGNAL_PERIOD));
+    if (deadline >= core->tidy_at) {
+        core->tidy_at = deadline + TIDY_PERIOD;
+        qt_stack_age();
+        qt_stack_lend_();
+    }
     if (run->core_count > 1) {
         if (!cores_sleep(core, deadline))
             return true;
@@ -339,7 +356,6 @@ static bool idle(Core *core)
     }
     if (core_has_work(core))
         return true;
-    qt_stack_age();
     core->patience = helpless ? patience : 0;
     return false;
 }
