@@ -51,7 +51,7 @@ static void access_memory(qt_hppa_t *m, const qt_hppa_insn_t *insn)
     bool modify = FIELD('m') || IS(HPPA_MODIFY);
     bool after = IS(HPPA_MODIFY) ? FIELD('i') >= 0 : modify && (IS(HPPA_INDEXED) || !FIELD('u'));
     if (IS(HPPA_INDEXED))
-        offset = m->gr[FIELD('a')] * (FIELD('u') ? size : 1);
+        offset = m->gr[FIELD('a')] * (!FIELD('u') ? 1 : IS(HPPA_CLEAR) ? 8 : size);
     uint32_t address = after ? base : base + offset;
     uint64_t value = 0;
 
@@ -62,6 +62,8 @@ static void access_memory(qt_hppa_t *m, const qt_hppa_insn_t *insn)
                        FIELD('b'));
     else
         value = qt_hppa_load_(m, address, size);
+    if (IS(HPPA_CLEAR))
+        qt_hppa_store_(m, address, size, 0, FIELD('b'));
     if (m->status != QT_HPPA_RUNNING_)
         return;
 

@@ -60,6 +60,8 @@ static const qt_hppa_form_t forms[] = {
     STORES("stb", 1, "011000", "00"),
     STORES("sth", 2, "011001", "01"),
     STORES("stw", 4, "011010", "10"),
+    {"ldcws ldcw", "modify", "short(s,b),t", "000011 bbbbb AAAAS ssu1 00 0111 m ttttt", HPPA_LOAD, 4 | HPPA_CLEAR},
+    {"ldcwx", "index", "a(s,b),t",           "000011 bbbbb aaaaa ssu0 00 0111 m ttttt", HPPA_LOAD, 4 | HPPA_CLEAR | HPPA_INDEXED},
     {"ldwm", "", "i(s,b),t", "010011 bbbbb ttttt ss AAAAAAAAAAAAAS", HPPA_LOAD, 4 | HPPA_MODIFY},
     {"stwm", "", "t,i(s,b)", "011011 bbbbb ttttt ss AAAAAAAAAAAAAS", HPPA_STORE, 4 | HPPA_MODIFY},
     {"stbys", "part update", "t,i(s,b)", "000011 bbbbb ttttt ssu1 00 1100 m AAAAS", HPPA_STBY, 0},

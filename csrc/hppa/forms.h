@@ -64,7 +64,8 @@ enum {
     HPPA_ZERO = 1 << 11,
     HPPA_TRAP_ON_OVERFLOW = 1 << 12,
     HPPA_TRAP_ON_CONDITION = 1 << 13,
-    HPPA_TRUNCATE = 1 << 14
+    HPPA_TRUNCATE = 1 << 14,
+    HPPA_CLEAR = 1 << 15 /* a load that leaves zero behind */
 };
 
 typedef struct {

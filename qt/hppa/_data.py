@@ -83,8 +83,8 @@ def emit(section: Section, head: str, operands: list[str], symbols: Symbols) -> 
             value = symbols.evaluate(operands[0])
             here = section.here.address if value.symbolic else section.here.offset
             section.add(integer(number(1, 0), 1), value.number - here)
-        case ".fill" if operands and 1 <= number(1, 1) <= 4:
-            section.add(integer(number(2, 0), number(1, 1)), number(0, 0))
+        case ".fill" if operands and 1 <= (width := number(1, 1)) <= 8:
+            section.add(integer(number(2, 0), min(width, 4)).ljust(width, b"\0"), number(0, 0))
         case ".uleb128" | ".sleb128":
             for index in range(len(operands)):
                 section.add(leb128(number(index, 0), head == ".sleb128"))

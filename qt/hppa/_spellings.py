@@ -27,7 +27,7 @@ _OPPOSITES = {"": "tr", "=": "<>", "<": ">=", "<=": ">", "<<": ">>=", "<<=": ">>
 _OPPOSITES |= {"sv": "nsv", "od": "ev", "nuv": "uv", "znv": "vnz"}
 _BY_SAR = {"shd": "vshd", "extru": "vextru", "extrs": "vextrs", "bb": "bvb"}
 _BY_SAR |= {"dep": "vdep", "zdep": "zvdep", "depi": "vdepi", "zdepi": "zvdepi"}
-_INDEXABLE = {"ldb", "ldh", "ldw", "fldw", "fldd", "fstw", "fstd"}
+_INDEXABLE = {"ldb", "ldh", "ldw", "ldcw", "fldw", "fldd", "fstw", "fstd"}
 
 Instruction = tuple[str, list[str], list[str]]  # a mnemonic, its completers and its operands
 
@@ -70,7 +70,7 @@ def respell(
         return _BY_SAR[name], completers, operands[:index] + operands[index + 1 :]
     if name == "ble" and lower[1:] in (["%sr0", "%r31"], ["%sr0", "%mrp"]):
         return name, completers, operands[:1]
-    if re.fullmatch(r"f?(ld|st)[bhwd]", name) and len(operands) == 2:
+    if re.fullmatch(r"f?(ld|st)[bhwd]|ldcw", name) and len(operands) == 2:
         name, completers, operands = _access(name, completers, operands, constant)
     if name.endswith("x") and sorted(completers) == ["m", "s"]:
         completers = ["sm"]

@@ -10,6 +10,8 @@ from qt.hppa._expression import evaluate
 from qt.hppa._sections import Place, Segment
 
 _SELECTOR = re.compile(r"\s*(?:([LR])([RSD]|T?P?)|(F|P|TP?))[%'](.*)", re.IGNORECASE)
+# The thread pointer is 0, so a thread-local variable's offset is its address.
+_TLS_BASES = {f"$tls_{name}$" for name in ("leoff", "ieoff", "dtpoff", "gdidx", "ldidx")}
 _DEEPEST = 5  # of names that stand for names that are defined later
 
 
@@ -127,6 +129,7 @@ class Symbols:
         if "P" in kind and value:
             value = self._linker.label(value)
         if "T" in kind:
+            value = 0 if "$tls_ldidx$" in text else value  # the block, and not the variable
             if value not in self.table:
                 self.table[value] = self._data.append_word(value)
             value = self.table[value] - self._linker.table_pointer
@@ -148,7 +151,7 @@ class Symbols:
             return self._value_of(definitions[index], depth)
         if name in self._linker.symbols:
             return Value(self._linker.symbols[name], True)
-        if name in self.weak or name == "$tls_leoff$":  # the thread pointer is 0
+        if name in self.weak or name in _TLS_BASES:
             return Value(0, True)
         raise Undefined(f"{name} is not defined")
 

@@ -188,6 +188,8 @@ def encode(form: _Form, fields: Fields) -> int | None:
 
 def assemble(head: str, rest: str, address: int, evaluate: Evaluate) -> int:
     """The word of an instruction, in the first form that takes it. Raises ValueError."""
+    if late := re.fullmatch(r"(,\S+)\s*(.*)", rest):  # as in `b ,n there`
+        head, rest = head + late[1], late[2]
     name, *completers = head.lower().split(",")
     name, completers, operands = respell(
         name, completers, split(rest), lambda text: evaluate(text)[0]

@@ -22,6 +22,17 @@ $$dyncall:
     .exit
     .procend
 
+/* Position-independent code passes it a word of the linkage table, which holds the answer. */
+    .globl __tls_get_addr
+__tls_get_addr:
+    .proc
+    .callinfo FRAME=0, NO_CALLS
+    .entry
+    bv %r0(%rp)
+    ldw 0(%arg0),%ret0
+    .exit
+    .procend
+
 /* The host reports the error. This is the address of its first function. */
     .globl qt_error
 qt_error:

@@ -25,7 +25,7 @@ SPACES = {"ldsid", "mtsp", "mfsp"}  # left out: under qemu-user a space register
 OVERFLOWING = {"addo", "addco", "addio", "addito", "subo", "subbo", "subio", "subto"}
 TWINS = {"addit": "addi", "addito": "addi", "subt": "sub", "subto": "sub"}
 JUMPS = {"b", "bl", "blr", "bv", "be", "ble"}
-SIZES = {"b": 1, "h": 2, "w": 4, "d": 8}
+SIZES = {"b": 1, "h": 2, "w": 4, "c": 4, "d": 8}
 WIDTHS = dict.fromkeys("abtpl", 5) | dict.fromkeys("xyzfnmude", 1) | {"c": 3, "s": 3, "q": 5}
 EDGES = [0, 1, 2, 31, 32, 0x7FFFFFFF, 0x80000000, 0x80000001, 0xFFFFFFFE, 0xFFFFFFFF]
 REALS = [0.0, -0.0, 0.5, -1.5, 2.5, 2**31 - 0.5, -(2**31) - 0.5, 2.0**63, -(2.0**63), math.inf]
@@ -74,6 +74,8 @@ class Generator:
                 else:
                     fields["i"] = fields.get("i", 0) // random.choice([1, 32]) // size * size
                     fields["i"] = fields["i"] // 32 // 4 * 4 if name[3:] == "m" else fields["i"]
+            if name == "ldcwx" and fields["u"]:
+                continue  # qemu before 8.2.3 scales the index by 4, where the architecture has 8
             if name.startswith(("fld", "fst")) and fields.get("t", 0) < 4:
                 continue  # the status and exception registers
             if (

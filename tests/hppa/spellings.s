@@ -57,5 +57,7 @@ at\a\()_: .word \rest
     .word 15 ! .previous
     .word 16
     .export spaced,entry ! .import other,code ! .copyright "none" ! .org .+4,5
+    .fill 2,8,0x01020304 ! .fill 2,6,-2
+    b ,n . ! ldw ,ma 4(%r1),%r2 ! ldcw 0(%r1),%r2 ! ldcw %r3(%r1),%r2
     .end
     .word 17

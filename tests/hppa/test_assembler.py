@@ -49,7 +49,7 @@ def test_later_programs_see_only_global_symbols():
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("nop\nldcws 0(%r1),%r2", "line 2: ldcws .* not an instruction of the simulated subset"),
+        ("nop\nldwas 0(%r1),%r2", "line 2: ldwas .* not an instruction of the simulated subset"),
         ("ldi 8192,%r1", "out of range"),
         ("add %r1,%r2", "takes 3 operands"),
         ("add,<< %r1,%r2,%r3", "cannot take the completer"),

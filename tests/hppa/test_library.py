@@ -204,10 +204,25 @@ def test_ordinary_c_runs(m, source, flags):
 
 
 @pytest.mark.once
-def test_thread_local_variables_are_plain_ones(m):
-    source = "__thread int start = 40, sum; int f(int a) { return start + (sum += a); }"
-    f = m.load(compiled(source, "-O2"))["f"]
-    assert (f(1), f(1)) == (41, 42)
+@pytest.mark.parametrize("flags", ["-O2", "-fPIC", "-O2 -fPIC", "-fPIC -ftls-model=initial-exec"])
+def test_thread_local_variables_are_plain_ones(m, flags):
+    source = """
+        __thread int start = 30;
+        static __thread int more = 10, sum;
+        int f(int a) { return start + more++ + (sum += a); }
+    """
+    f = m.load(compiled(source, *flags.split()))["f"]
+    assert (f(1), f(1)) == (41, 43)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("flags", ["-O0", "-O2"])
+def test_c11_atomics_and_fences_run(m, flags):
+    source = """
+        _Atomic int total;
+        int f(int a, int b) { total = a; __sync_synchronize(); total += b; return total; }
+    """
+    assert m.load(compiled(source, flags))["f"](40, 2) == 42
 
 
 @pytest.mark.once

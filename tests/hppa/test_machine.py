@@ -47,6 +47,13 @@ def test_memory_is_big_endian(m):
     assert m.read(cell, 4) == b"\x11\x22\x33\x44"
 
 
+def test_ldcwx_scales_its_index_by_eight_and_leaves_zero(m):
+    words = m.allocate(32)
+    m.write_word(words + 16, 7)
+    take = m.load("take: bv %r0(%rp) ! ldcwx,s %arg1(%arg0),%ret0")["take"]
+    assert (take(words, 2), take(words, 2)) == (7, 0)
+
+
 def test_delay_slots_run_unless_nullified_and_everything_is_counted(m):
     code = routine(
         m,
