@@ -9,6 +9,7 @@ import itertools
 import os
 import sys
 import textwrap
+import types
 
 import qt
 
@@ -19,7 +20,7 @@ def check_scenario(source, *, errors="MemoryError", heap=True):
 
     Returns how many calls were made to fail.
     """
-    from tests.support import check_python
+    from tests.support import FREE_THREADED, check_python
     from tests.toolchain import HOST, ROOT
 
     shim = HOST.build("faults.c", layers=(), extra=("-shared", "-fPIC", "-ldl"))
@@ -27,8 +28,17 @@ def check_scenario(source, *, errors="MemoryError", heap=True):
         f"\nimport sys; sys.path.insert(0, {str(ROOT)!r})"
         f"\nfrom tests.faults import sweep; print(sweep(scenario, {errors}, {heap}))"
     )
-    preload = {"LD_PRELOAD": str(shim), "PYTHONMALLOC": "malloc"}
+    # With no GIL, objects can only come from mimalloc, so just our own allocations fail.
+    preload = {"LD_PRELOAD": str(shim), "PYTHONMALLOC": "" if FREE_THREADED else "malloc"}
     return int(check_python(source, env=preload))
+
+
+def pin_code(code):
+    """CPython 3.12 and 3.13 drop a reference to a function's code if they cannot allocate it."""
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            ctypes.c_ssize_t.from_address(id(inner)).value += 1 << 20
+            pin_code(inner)
 
 
 def sweep(scenario, errors, heap):
@@ -64,6 +74,10 @@ def sweep(scenario, errors, heap):
                 return nth - 1
 
     scenario()
+    if sys.version_info[:2] in ((3, 12), (3, 13)):
+        for function in gc.get_objects():
+            if isinstance(function, types.FunctionType):
+                pin_code(function.__code__)
     before = settle()
     gc.freeze()
     # Caches fill in the first sweeps. A leak shows in every one.

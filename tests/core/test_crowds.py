@@ -73,7 +73,8 @@ def test_crowd_of_threads_is_lent_when_its_run_idles_or_ends(cores, idle):
 
         def wave():
             event, started = threads.Event(), threads.Semaphore(0)
-            members = [threads.spawn(lambda: (started.release(), event.wait())) for _ in range(6000)]
+            live = lambda: (started.release(), event.wait())
+            members = [threads.spawn(live) for _ in range(6000)]
             for _ in members:
                 started.acquire()
             event.set()
@@ -192,9 +193,12 @@ def test_mlockall_locks_only_the_pages_that_are_touched():
 def test_mlockall_does_not_fill_stacks_that_were_given_back():
     source = """
         import ctypes
+        libc = ctypes.CDLL(None)
+        assert libc.mlockall(1) == libc.munlockall() == 0  # fills the interpreter's own memory
+        before = kib("RssAnon")
         survivor = crowd(255, stack_size=1 << 20)[-1]
         qt.lib.qt_stack_release_idle()
-        assert ctypes.CDLL(None).mlockall(1) == 0
-        print(kib("RssAnon") < 50_000)
+        assert libc.mlockall(1) == 0
+        print(kib("RssAnon") - before < 30_000)
     """
     assert check(source) == "True\n"
