@@ -31,7 +31,7 @@ awaited = {"greenlet._greenlet": _meet_greenlet, "memray._memray": _meet_memray}
 
 
 class _Lookout:
-    """A finder that finds nothing."""
+    """A finder that finds nothing. The site module has the like, but would slow `import qt`."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
         if not (meet := awaited.pop(name, None)):

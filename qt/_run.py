@@ -6,7 +6,7 @@ import shutil
 import signal
 import sys
 
-from qt._site._quickthreads_site import CORES, OFF, SETTING, THREADS, setting
+from qt._site._quickthreads_site import CORES, OFF, SETTING, THREADS, cores_in, setting
 
 _SITE = os.path.join(os.path.dirname(os.path.abspath(__file__)), "_site")
 
@@ -24,12 +24,6 @@ def _environment() -> dict[str, str]:
     return environment
 
 
-def _cores(text: str) -> str:
-    if text != "all" and not (text.isdecimal() and int(text)):
-        raise argparse.ArgumentTypeError(f"expected a positive number or all, not {text!r}")
-    return text
-
-
 def main(prog: str, arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog=prog,
@@ -41,7 +35,6 @@ def main(prog: str, arguments: list[str]) -> int:
     parser.add_argument("--threads", action="store_true", help="also run them on qt.threads")
     parser.add_argument(
         "--cores",
-        type=_cores,
         metavar="N",
         help="on so many cores, or all; also for `gunicorn -k qt`",
     )
@@ -52,7 +45,11 @@ def main(prog: str, arguments: list[str]) -> int:
         parser.error("a command is required")
     if options.threads:
         os.environ[THREADS] = "1"
-    if options.cores:
+    if options.cores is not None:
+        try:
+            cores_in(options.cores)
+        except ValueError as error:
+            parser.error(f"--cores {error}")
         os.environ[CORES] = options.cores
 
     for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores, and exec would pass on

@@ -150,6 +150,14 @@ def cxx():
     return _load("catch.cpp", "int rethrow_after(int, void (*)(void));", layers=(), extra=extra)
 
 
+def outcome(function, *args):
+    """The result of a call, or the type of its exception."""
+    try:
+        return function(*args)
+    except BaseException as error:
+        return type(error)
+
+
 def certificate(folder):
     """A new self-signed one for localhost, with its key, in one file."""
     path = folder / "localhost.pem"

@@ -11,8 +11,8 @@ enum { QT_CACHED = 16 };
 
 /* It takes nothing unless it is open. */
 typedef struct {
-    unsigned room, count;                  /* the owner's; no slot is in use from `count` on */
-    bool lends_later; /* the owner's; it will call qt_stack_lend_ when it has time */
+    unsigned room, count; /* the owner's; no slot is in use from `count` on */
+    bool lends_later;     /* the owner's; it will call qt_stack_lend_ when it has time */
     _Atomic(qt_slot_t *) slots[QT_CACHED]; /* any thread may take one, and leave null */
     qt_link_t link;                        /* among the open ones, under the pool's lock */
 } qt_stack_cache_t;

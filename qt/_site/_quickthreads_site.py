@@ -114,11 +114,17 @@ def offer_worker() -> None:
     Watcher(add)
 
 
-def cores_setting() -> "int | None":
-    text = os.environ.get(CORES, "").strip().lower() or "1"
+def cores_in(text: str) -> "int | None":
     if text != "all" and not (text.isdecimal() and int(text)):
-        raise ValueError(f"{CORES} must be a positive number or all: {text!r}")
+        raise ValueError(f"must be a positive number or all: {text!r}")
     return None if text == "all" else int(text)
+
+
+def cores_setting() -> "int | None":
+    try:
+        return cores_in(os.environ.get(CORES, "").strip().lower() or "1")
+    except ValueError as error:
+        raise ValueError(f"{CORES} {error}") from None
 
 
 def start_threads() -> None:

@@ -8,7 +8,8 @@ import pytest
 
 from qt import threads
 from qt.services import Cell, Conflict, Proposal, atomically
-from tests.threads.support import in_run, outcome
+from tests.support import outcome
+from tests.threads.support import in_run
 
 
 class Thing:

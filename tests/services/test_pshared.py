@@ -11,8 +11,8 @@ import pytest
 
 from qt import services, threads
 from qt.services import HolderDied, SharedCondition, SharedLock, SharedSemaphore
-from tests.support import on_thread
-from tests.threads.support import asleep, in_run, outcome
+from tests.support import on_thread, outcome
+from tests.threads.support import asleep, in_run
 
 LAYOUT = """
 lock = services.SharedLock(memory)

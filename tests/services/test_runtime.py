@@ -10,8 +10,8 @@ import pytest
 import qt
 from qt import services, threads
 from qt.services import Engine, call_on_worker, safepoint, stop_world
-from tests.support import on_thread
-from tests.threads.support import asleep, check_script, in_run, outcome, until
+from tests.support import on_thread, outcome
+from tests.threads.support import asleep, check_script, in_run, until
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,7 @@ from time import sleep as imported_early
 
 import qt
 from qt import threads
-from tests.support import certificate
+from tests.support import certificate, outcome
 
 EARLY_LOCK, EARLY_RLOCK = threading.Lock(), threading.RLock()
 CHECKS = {}
@@ -43,13 +43,6 @@ CHECKS = {}
 def check(function):
     CHECKS[function.__name__] = function
     return function
-
-
-def outcome(function, *args):
-    try:
-        return function(*args)
-    except BaseException as error:
-        return type(error)
 
 
 def here(function, *args):

@@ -36,14 +36,6 @@ def asleep(thread):
     return thread
 
 
-def outcome(function, *args):
-    """The result of a call, or the type of its exception."""
-    try:
-        return function(*args)
-    except BaseException as error:
-        return type(error)
-
-
 def library_path():
     extra = ("-shared", "-fPIC", threads.get_library())
     return str(HOST.build("threads/for_python.c", layers=(), extra=extra))

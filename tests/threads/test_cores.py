@@ -15,8 +15,8 @@ import pytest
 
 import qt
 from qt import services, threads
-from tests.support import unraisable
-from tests.threads.support import asleep, c_functions, check_script, outcome
+from tests.support import outcome, unraisable
+from tests.threads.support import asleep, c_functions, check_script
 
 ELSEWHERE = """
 def elsewhere(fn, *args, **options):

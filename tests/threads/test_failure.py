@@ -3,7 +3,8 @@
 import pytest
 
 from qt import threads
-from tests.threads.support import asleep, in_run, outcome
+from tests.support import outcome
+from tests.threads.support import asleep, in_run
 
 leaks = pytest.mark.leaks
 either_kind = pytest.mark.parametrize("bound", [False, True], ids=["hosted", "bound"])

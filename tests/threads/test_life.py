@@ -10,8 +10,8 @@ import pytest
 
 import qt
 from qt import threads
-from tests.support import on_thread, unraisable
-from tests.threads.support import asleep, check_script, in_run, outcome, until
+from tests.support import on_thread, outcome, unraisable
+from tests.threads.support import asleep, check_script, in_run, until
 
 leaks = pytest.mark.leaks
 either_kind = pytest.mark.parametrize("bound", [False, True], ids=["hosted", "bound"])

@@ -10,15 +10,8 @@ import pytest
 
 import qt
 from qt import threads
-from tests.threads.support import (
-    asleep,
-    c_functions,
-    check_script,
-    in_run,
-    library_path,
-    outcome,
-    until,
-)
+from tests.support import outcome
+from tests.threads.support import asleep, c_functions, check_script, in_run, library_path, until
 
 
 @pytest.fixture

@@ -8,7 +8,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from qt import threads
-from tests.threads.support import asleep, check_script, in_run, outcome
+from tests.support import outcome
+from tests.threads.support import asleep, check_script, in_run
 from tests.toolchain import ROOT
 
 pytestmark = pytest.mark.leaks

@@ -6,8 +6,8 @@ import pytest
 
 from qt import threads
 from qt.threads import Socket
-from tests.support import certificate
-from tests.threads.support import asleep, in_run, outcome
+from tests.support import certificate, outcome
+from tests.threads.support import asleep, in_run
 
 
 @pytest.fixture(scope="module")

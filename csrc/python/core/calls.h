@@ -5,6 +5,7 @@
 #include "python/core/interp.h"
 
 #define METHOD(function) ((PyCFunction)(void (*)(void))(function))
+#define KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
 
 /* For `.ob_base =` in a type: a form of the macro that ends without a comma. */
 #define TYPE_HEAD PyVarObject_HEAD_INIT(NULL, 0).tp_itemsize = 0

@@ -37,6 +37,8 @@ typedef struct {
     unsigned uncaught;
 } cxx_exceptions_t;
 
+extern cxx_exceptions_t *(*get_cxx_exceptions)(void); /* null if the system has no such runtime */
+
 /* life.c draws the transitions. A fiber in the first group is running or parked. */
 typedef enum __attribute__((packed)) {
     FIBER_LIVE,    /* its users hold it */

@@ -19,7 +19,7 @@ INTERP_PER_THREAD home_cache_t last_home;
 
 static unsigned forks; /* between the process that imported us and this one */
 
-static cxx_exceptions_t *(*get_cxx_exceptions)(void);
+cxx_exceptions_t *(*get_cxx_exceptions)(void);
 
 static Home *home_at(qt_link_t *link)
 {

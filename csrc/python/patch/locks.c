@@ -216,8 +216,6 @@ static PyObject *iterate_in_turn(PyObject *Py_UNUSED(module), PyObject *type)
     Py_RETURN_NONE;
 }
 
-#define KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
-
 PyMethodDef lock_functions[] = {
     {"acquire", METHOD(acquire), KEYWORDS, NULL},
     {"release", METHOD(release), KEYWORDS, NULL},

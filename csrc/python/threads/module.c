@@ -1,8 +1,6 @@
 /* The qt.threads._scheduler module. qt._core is always loaded first, and has vetted the process. */
 #include "python/threads/threads.h"
 
-#include <dlfcn.h>
-
 PyObject *Cancelled, *ChannelClosed;
 PyObject *support_module;
 
@@ -15,8 +13,6 @@ static PyObject *usable_cpus(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
 {
     return PyLong_FromUnsignedLong(qt_usable_cpus_());
 }
-
-#define KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
 
 static PyMethodDef functions[] = {
     {"spawn", METHOD(threads_spawn), KEYWORDS,
@@ -48,16 +44,6 @@ static PyMethodDef functions[] = {
     {0},
 };
 
-/* qt._core has loaded the C++ runtime, if there is one, but not where a weak symbol would see it.
- */
-static void find_cxx_runtime(void)
-{
-    void *library = qt_cxx_exceptions_ ? NULL : dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_NOLOAD);
-    void *symbol = library ? dlsym(library, "__cxa_get_globals") : NULL;
-    if (symbol)
-        memcpy(&qt_cxx_exceptions_, &symbol, sizeof symbol);
-}
-
 /* Before any other hook, which might wait, and so run the parent's threads in the child. */
 static int watch_forks(void)
 {
@@ -82,7 +68,9 @@ static int exec_module(PyObject *module)
             !(ChannelClosed = PyObject_GetAttrString(support_module, "ChannelClosed")) ||
             watch_forks() < 0)
             Py_CLEAR(support_module);
-        find_cxx_runtime();
+        if (!qt_cxx_exceptions_) /* qt._core loads that runtime where a weak symbol does not see it
+                                  */
+            qt_cxx_exceptions_ = (qt_cxx_exceptions_t * (*)(void)) get_cxx_exceptions;
     }
     for (size_t i = 0; support_module && i < Py_ARRAY_LENGTH(types); i++)
         if (PyModule_AddType(module, types[i]) < 0)

@@ -96,7 +96,7 @@ struct Core {
     qt_task_t *successor; /* of a thread that has ended, until its fiber does */
     qt_time_t patience;
     qt_time_t tidy_at; /* when the first core is next to see to the stack pool, if it idles */
-    Core *outer; /* in the child of a fork: the core that this one's run was called on */
+    Core *outer;       /* in the child of a fork: the core that this one's run was called on */
 
     Thread *resident;              /* these two are the hooks' own; not a reference */
     struct belongings *belongings; /* freed with it */

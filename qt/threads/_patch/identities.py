@@ -9,7 +9,7 @@ from types import FrameType
 from typing import Any
 
 from qt.threads._patch import _native, signals
-from qt.threads._patch.plan import Function, afterwards, diverts, originals
+from qt.threads._patch.plan import Function, afterwards, diverts, is_ours, originals
 
 _active: dict[int, threading.Thread] = vars(threading)["_active"]
 _keepsakes = threading.local()
@@ -18,15 +18,11 @@ diverts(_thread, "get_ident", always=True)(_native.get_ident)
 diverts(sys, "settrace setprofile")(_native.with_own_tracers)
 
 
-def _is_ours(ident: object) -> bool:
-    return isinstance(ident, int) and ident & 1 == 1
-
-
 @diverts(_signal, "pthread_kill", always=True)
 @diverts(time, "pthread_getcpuclockid", always=True)
 def _by_os_ident(original: Function, ident: Any, *args: Any) -> Any:
     """libc would take ours for an address."""
-    return original(originals[_thread, "get_ident"]() if _is_ours(ident) else ident, *args)
+    return original(originals[_thread, "get_ident"]() if is_ours(ident) else ident, *args)
 
 
 @diverts(_thread, "_get_main_thread_ident")
@@ -38,7 +34,7 @@ def _get_main_thread_ident(original: Function) -> int:
 @diverts(_thread, "set_name")
 def _set_name(original: Function, name: str) -> None:
     """It would rename the core."""
-    if not _is_ours(_thread.get_ident()):
+    if not is_ours(_thread.get_ident()):
         original(name)
 
 
@@ -76,7 +72,7 @@ def _use_identities() -> None:
 
     def __init__(self: Any) -> None:
         original(self)
-        if _is_ours(self.ident):
+        if is_ours(self.ident):
             if tracking := vars(threading).get("_thread_local_info"):
                 vars(tracking).clear()  # 3.13's own unlister fails at exit
                 _active[self.ident] = self

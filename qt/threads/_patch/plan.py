@@ -59,6 +59,11 @@ def keep_trying(attempt: Callable[[], T], timeout: float | None = None) -> T:
     return result
 
 
+def is_ours(ident: object) -> bool:
+    """An OS thread's identity is an aligned address, and ours are odd."""
+    return isinstance(ident, int) and ident & 1 == 1
+
+
 def is_duration(value: Any) -> bool:
     """Whether it is a time to wait. Anything else is left for the original to judge."""
     is_number = isinstance(value, float) or hasattr(value, "__index__")

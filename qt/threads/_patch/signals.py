@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any
 
 from qt.threads._patch import _native
-from qt.threads._patch.plan import Function, afterwards, diverts, keep_trying, originals
+from qt.threads._patch.plan import Function, afterwards, diverts, is_ours, keep_trying, originals
 
 _due: dict[int, Function] = {}
 _handled = 0
@@ -43,7 +43,7 @@ def _unrouted(handler: object) -> object:
 
 @diverts(_signal, "set_wakeup_fd")
 def _in_main_alone(original: Function, /, *args: Any, **kwargs: Any) -> Any:
-    if _thread.get_ident() & 1 and threading.current_thread() is not threading.main_thread():
+    if is_ours(_thread.get_ident()) and threading.current_thread() is not threading.main_thread():
         raise ValueError(f"{original.__name__} only works in main thread of the main interpreter")
     return original(*args, **kwargs)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from qt._clib import lib
 from qt.threads._patch import _native
-from qt.threads._patch.plan import Function, afterwards, diverts, is_duration, keep_trying
+from qt.threads._patch.plan import Function, afterwards, diverts, is_duration, is_ours, keep_trying
 from qt.threads._scheduler import Thread, spawn
 from qt.threads._scopes import is_under_way
 from qt.threads._support import Cancelled
@@ -203,7 +203,7 @@ if sys.version_info >= (3, 13):
             staying[0].join()
 
     def _is_os_thread(thread: threading.Thread) -> bool:
-        return not (thread.ident or 1) & 1 and thread is not threading.current_thread()
+        return not is_ours(thread.ident or 1) and thread is not threading.current_thread()
 
 else:
 
@@ -214,7 +214,7 @@ else:
         shutdown = _threading["_shutdown"]
 
         def _set_tstate_lock(self: Any) -> None:
-            if not _thread.get_ident() & 1:
+            if not is_ours(_thread.get_ident()):
                 set_lock(self)
             elif self._tstate_lock is None:  # the child of a fork is making its main thread
                 self._tstate_lock = _thread.allocate_lock()
