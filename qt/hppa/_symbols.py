@@ -124,6 +124,8 @@ class Symbols:
 
     def _select(self, side: str, kind: str, value: int, text: str) -> int:
         """Applies a field selector. Its left part and its right part add up to the whole."""
+        if re.search(r"\$tls_(ieoff|gdidx|ldidx)\$", text):  # in the table, whatever the selector
+            kind = "T"
         if ("P" in kind or "T" in kind) and not self._settled:
             raise ValueError("this is not known until the program is laid out")
         if "P" in kind and value:

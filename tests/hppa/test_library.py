@@ -207,10 +207,11 @@ def test_ordinary_c_runs(m, source, flags):
 @pytest.mark.parametrize("flags", ["-O2", "-fPIC", "-O2 -fPIC", "-fPIC -ftls-model=initial-exec"])
 def test_thread_local_variables_are_plain_ones(m, flags):
     source = """
-        __thread int start = 30;
+        extern __thread int start;
         static __thread int more = 10, sum;
         int f(int a) { return start + more++ + (sum += a); }
     """
+    m.load(compiled("__thread int start = 30;"))
     f = m.load(compiled(source, *flags.split()))["f"]
     assert (f(1), f(1)) == (41, 43)
 
