@@ -38,13 +38,13 @@ qt_stack_t *qt_stack_cache_take_(qt_stack_cache_t *cache, size_t size, size_t an
         return &slot->stack;
     if (slot) {
         qt_stack_pool_lock_();
-        qt_slot_return_(slot, !cache->lends_later);
+        qt_slot_return_(slot, true);
         qt_stack_pool_unlock_();
     }
     return qt_stack_alloc_annexed(size, annex);
 }
 
-void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack)
+void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack, bool lend)
 {
     qt_slot_t *slot = (qt_slot_t *)stack;
     if (!slot)
@@ -55,7 +55,7 @@ void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack)
         return;
     }
     qt_stack_pool_lock_();
-    qt_slot_return_(slot, !cache->lends_later);
+    qt_slot_return_(slot, lend);
     qt_stack_pool_unlock_();
 }
 

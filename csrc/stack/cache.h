@@ -11,8 +11,7 @@ enum { QT_CACHED = 16 };
 
 /* It takes nothing unless it is open. */
 typedef struct {
-    unsigned room, count; /* the owner's; no slot is in use from `count` on */
-    bool lends_later;     /* the owner's; it will call qt_stack_lend_ when it has time */
+    unsigned room, count;                  /* the owner's; no slot is in use from `count` on */
     _Atomic(qt_slot_t *) slots[QT_CACHED]; /* any thread may take one, and leave null */
     qt_link_t link;                        /* among the open ones, under the pool's lock */
 } qt_stack_cache_t;
@@ -20,9 +19,10 @@ typedef struct {
 void qt_stack_cache_open_(qt_stack_cache_t *cache);
 void qt_stack_cache_close_(qt_stack_cache_t *cache);
 
-/* qt_stack_alloc_annexed and qt_stack_free, for the owner. */
+/* qt_stack_alloc_annexed and qt_stack_free, for the owner. One that does not `lend` is to call
+ * qt_stack_lend_ when it has time. */
 qt_stack_t *qt_stack_cache_take_(qt_stack_cache_t *cache, size_t size, size_t annex);
-void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack);
+void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack, bool lend);
 
 /* Lets the kernel take the pages of the free stacks that a large crowd has left. */
 void qt_stack_lend_(void);

@@ -50,6 +50,12 @@ QT_INLINE void qt_runq_push(qt_runq_t *queue, qt_task_t *task)
     qt_runq_insert(queue, task, qt_level_of(task), false);
 }
 
+/* For a queue that is not empty. */
+static inline qt_task_t *qt_runq_first(const qt_runq_t *queue)
+{
+    return qt_task_of(queue->levels[qt_top_level(queue->occupied)].first);
+}
+
 QT_INLINE qt_task_t *qt_runq_pop_at(qt_runq_t *queue, int level)
 {
     qt_task_t *task = qt_task_of(queue->levels[level].first);

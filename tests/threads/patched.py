@@ -34,7 +34,7 @@ from time import sleep as imported_early
 
 import qt
 from qt import threads
-from tests.support import certificate, outcome
+from tests.support import FREE_THREADED, certificate, outcome
 
 EARLY_LOCK, EARLY_RLOCK = threading.Lock(), threading.RLock()
 CHECKS = {}
@@ -595,6 +595,69 @@ def thread_that_forks_is_the_child_s_main_thread():
 
     warnings.simplefilter("ignore", DeprecationWarning)
     assert threads.spawn(fork).join() == 0
+
+
+@check
+def finalizer_of_a_thread_object_runs_as_that_thread_and_may_wait():
+    class Worker(threading.Thread):
+        def run(self):
+            self.core = threads.current().core
+            dropped.wait()
+
+        def __del__(self):
+            time.sleep(0.001)
+            seen.put((self.core, threading.get_ident() == main, lock.acquire(blocking=False)))
+
+    lock, seen, main = threading.RLock(), queue.SimpleQueue(), threading.get_ident()
+    with lock:
+        for _ in range(100):
+            dropped = threading.Event()
+            threads.spawn(lambda: Worker().start(), stay=True).join()
+            dropped.set()
+            core, is_main, has_lock = seen.get()
+            # With no GIL, the core that made an object frees it, in whichever thread is running.
+            assert (FREE_THREADED and core) or not (is_main or has_lock)
+
+
+@check
+def collection_inside_a_call_of_an_rlock_finds_it_ours():
+    class Cycle:
+        def __del__(self):
+            if lock.acquire(blocking=False):
+                lock.release()
+            else:
+                refusals.append(None)
+
+    def work():
+        kept = []
+        for _ in range(3000):
+            cycle = Cycle()
+            cycle.me = cycle
+            del cycle
+            kept += [[] for _ in range(len(kept) % 7)]
+            with lock:
+                # With no free tuple of three left, CPython 3.11 allocates one for __exit__.
+                kept += [(kept, kept, n) for n in range(3)]
+
+    lock, refusals = threading.RLock(), []
+    gc.set_threshold(50)
+    threads.spawn(work, stay=True).join()
+    assert not refusals
+
+
+@check
+def readers_take_turns_at_the_next_method_of_a_file():
+    class Later(io.BufferedReader):
+        pass
+
+    for kind in (io.BufferedReader, Later):
+        near, far = os.pipe()
+        with kind(io.FileIO(near)) as file, open(far, "wb", 0) as other:
+            readers = [here(file.__next__), here(next, file)]
+            for reader in readers:
+                asleep(reader)
+            other.write(b"a\nb\n")
+            assert sorted(reader.join() for reader in readers) == [b"a\n", b"b\n"]
 
 
 @check

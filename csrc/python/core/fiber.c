@@ -513,12 +513,12 @@ static PyObject *get_sp(Fiber *self, void *Py_UNUSED(closure))
 }
 
 static PyMethodDef fiber_methods[] = {
-    {"switch", METHOD(fiber_switch_method), METH_FASTCALL | METH_KEYWORDS,
+    {"switch", METHOD(fiber_switch_method), KEYWORDS,
      PyDoc_STR("switch($self, /, *args, **kwargs)\n--\n\n"
                "Park the running fiber and run this one. The first switch calls its function with\n"
                "the arguments; later ones pass one value, None by default. Returns the value that\n"
                "resumes the caller.")},
-    {"throw", METHOD(fiber_throw), METH_FASTCALL | METH_KEYWORDS,
+    {"throw", METHOD(fiber_throw), KEYWORDS,
      PyDoc_STR("throw($self, /, exception)\n--\n\n"
                "Switch to this fiber, and raise the exception where it is parked.")},
     {"close", METHOD(fiber_close_method), METH_NOARGS,

@@ -92,6 +92,7 @@ typedef struct {
     bool collectable;    /* a cycle through its parked frames is garbage */
     bool is_root;        /* with no GIL: while it has frames, its handle is never garbage */
     bool shares_tracing; /* it is inside a trace function whenever its main fiber is */
+    bool lends_later;    /* its layer calls qt_stack_lend_ for the stacks that such fibers leave */
 } fiber_kind_t;
 
 struct Fiber {

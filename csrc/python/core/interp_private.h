@@ -100,9 +100,6 @@ void interp_guard_frame_getters(void);
 int interp_init_watches(void);
 
 #ifdef Py_GIL_DISABLED
-/* Whether no other thread can be running. */
-bool interp_is_alone(void);
-
 /* Makes a frame that will never run, with its first `slots`, depend on no thread state. */
 void interp_detach_frame(frame_t *frame, Py_ssize_t slots);
 

@@ -19,7 +19,8 @@ void interp_enter_child(void)
     interp_shared_mutex = (PyMutex){0};
 }
 
-bool interp_is_alone(void)
+/* Whether no other thread can be running. */
+static bool is_alone(void)
 {
     return PyInterpreterState_Get()->stoptheworld.world_stopped ||
            _PyRuntime.stoptheworld.world_stopped || interp_is_finalizing();
@@ -27,7 +28,7 @@ bool interp_is_alone(void)
 
 bool interp_begin_stop(void)
 {
-    if (interp_is_alone())
+    if (is_alone())
         return false;
     _PyEval_StopTheWorld(PyInterpreterState_Get());
     return true;
@@ -42,12 +43,12 @@ void interp_resume_others(void)
  * fiber that is landing has yet to take back its own, which CPython would take for held. */
 void interp_begin_section(PyCriticalSection *section, PyMutex *mutex)
 {
-    if (unlikely(PyMutex_IsLocked(mutex)) && interp_is_alone()) {
+    if (unlikely(PyMutex_IsLocked(mutex)) && is_alone()) {
         section->_cs_mutex = NULL;
         return;
     }
     PyThreadState *ts = PyThreadState_Get();
-    if (unlikely(ts->critical_section & _Py_CRITICAL_SECTION_INACTIVE) && !interp_is_alone())
+    if (unlikely(ts->critical_section & _Py_CRITICAL_SECTION_INACTIVE) && !is_alone())
         _PyCriticalSection_Resume(ts);
     PyCriticalSection_BeginMutex(section, mutex);
 }
@@ -76,7 +77,7 @@ bool interp_has_objects_to_free(const PyThreadState *ts)
 
 bool interp_try_incref_shared(PyObject *self)
 {
-    if (!interp_is_alone())
+    if (!is_alone())
         return !_Py_IsOwnedByCurrentThread(self) && PyUnstable_TryIncRef(self);
     if (Py_REFCNT(self) == 0)
         return false;

@@ -62,7 +62,7 @@ static void free_memory(Fiber *fiber)
     if (fiber->sp)
         qt_discard(fiber->sp);
     if (!fiber->storage) {
-        qt_stack_cache_put_(&fiber->home->stacks, fiber->stack);
+        qt_stack_cache_put_(&fiber->home->stacks, fiber->stack, !fiber->kind->lends_later);
     } else {
         INTERP_SHARED_SECTION();
         stack_vacate(fiber->storage);

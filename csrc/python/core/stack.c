@@ -58,7 +58,7 @@ static qt_stack_t *with_reporter(qt_stack_t *memory)
     return memory;
 }
 
-qt_stack_t *stack_allocate(size_t size)
+static qt_stack_t *stack_allocate(size_t size)
 {
     qt_stack_t *memory = with_reporter(qt_stack_alloc_annexed(size, STACK_ANNEX));
     if (memory)

@@ -43,7 +43,6 @@ extern PyTypeObject Stack_Type;
 int stack_size_from(PyObject *object, size_t least, size_t *size);
 
 /* Raises MemoryError on failure. The caller should call stack_warn once its state is consistent. */
-qt_stack_t *stack_allocate(size_t size);
 qt_stack_t *stack_for_fiber(const Fiber *fiber);
 int stack_warn(void);
 

@@ -78,7 +78,7 @@ static PyObject *on_thread_stack(PyObject *Py_UNUSED(module), PyObject *const *a
 }
 
 PyMethodDef thread_stack_functions[] = {
-    {"on_thread_stack", METHOD(on_thread_stack), METH_FASTCALL | METH_KEYWORDS,
+    {"on_thread_stack", METHOD(on_thread_stack), KEYWORDS,
      PyDoc_STR("on_thread_stack($module, fn, /, *args, **kwargs)\n--\n\n"
                "Call fn on the OS thread's own stack, for code that cannot run on any other.\n"
                "A switch inside it raises SwitchError.")},

@@ -350,7 +350,7 @@ static int set_context(Greenlet *self, PyObject *context, void *Py_UNUSED(closur
 }
 
 static PyMethodDef methods[] = {
-    {"switch", METHOD(greenlet_switch_method), METH_FASTCALL | METH_KEYWORDS,
+    {"switch", METHOD(greenlet_switch_method), KEYWORDS,
      PyDoc_STR("switch($self, /, *args, **kwargs)\n--\n\n"
                "Run this greenlet, or its nearest living ancestor if it is dead. The first switch\n"
                "calls run(*args, **kwargs). Later ones hand the arguments to the switch() that it\n"

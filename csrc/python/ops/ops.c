@@ -237,15 +237,15 @@ const fiber_kind_t ops_thread_kind = {
     .run = run_thread, .leave = leave_thread, .collectable = true};
 
 static PyMethodDef functions[] = {
-    {"QT_BLOCK", METHOD(op_block), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_BLOCK", METHOD(op_block), KEYWORDS,
      PyDoc_STR(
          "QT_BLOCK($module, /, helper, a0, a1, sp)\n--\n\n"
          "Park the running thread, call helper(old_sp, a0, a1) on the stack of sp, and resume\n"
          "that thread. Its own QT_BLOCK returns the helper's result.")},
-    {"QT_BLOCKI", METHOD(op_blocki), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_BLOCKI", METHOD(op_blocki), KEYWORDS,
      PyDoc_STR("QT_BLOCKI($module, /, helper, a0, a1, sp)\n--\n\n"
                "The same as QT_BLOCK: Python threads always keep their floating-point state.")},
-    {"QT_ABORT", METHOD(op_abort), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_ABORT", METHOD(op_abort), KEYWORDS,
      PyDoc_STR("QT_ABORT($module, /, helper, a0, a1, sp)\n--\n\n"
                "Unwind and end the running thread, call helper(None, a0, a1) on the stack of sp,\n"
                "and resume that thread.")},

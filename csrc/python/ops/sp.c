@@ -411,13 +411,13 @@ static PyObject *op_vargs(PyObject *Py_UNUSED(module), PyObject *const *args, Py
 }
 
 PyMethodDef sp_functions[] = {
-    {"QT_SP", METHOD(op_sp), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_SP", METHOD(op_sp), KEYWORDS,
      PyDoc_STR("QT_SP($module, /, storage, size=None)\n--\n\n"
                "The sp of an empty stack, in a qt.Stack or a writable buffer.")},
-    {"QT_ARGS", METHOD(op_args), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_ARGS", METHOD(op_args), KEYWORDS,
      PyDoc_STR("QT_ARGS($module, /, sp, u, t, userf, only)\n--\n\n"
                "Prepare a thread that will run only(u, t, userf), which must end in QT_ABORT.")},
-    {"QT_VARGS", METHOD(op_vargs), METH_FASTCALL | METH_KEYWORDS,
+    {"QT_VARGS", METHOD(op_vargs), KEYWORDS,
      PyDoc_STR("QT_VARGS($module, /, sp, args, t, startup, userf, cleanup)\n--\n\n"
                "Prepare a thread that will run startup(t), then cleanup(t, userf(*args)), which\n"
                "must end in QT_ABORT.")},

@@ -143,13 +143,13 @@ static CONDITION_METHOD(notify)
 }
 
 static PyMethodDef methods[] = {
-    [ENTER] = {"__enter__", METHOD(enter), METH_FASTCALL | METH_KEYWORDS, NULL},
-    [EXIT] = {"__exit__", METHOD(leave), METH_FASTCALL | METH_KEYWORDS, NULL},
+    [ENTER] = {"__enter__", METHOD(enter), KEYWORDS, NULL},
+    [EXIT] = {"__exit__", METHOD(leave), KEYWORDS, NULL},
     [WAIT] =
-        {"wait", METHOD(wait_), METH_FASTCALL | METH_KEYWORDS,
+        {"wait", METHOD(wait_), KEYWORDS,
          PyDoc_STR(
              "wait($self, /, timeout=None)\n--\n\nWait until notified, or until the timeout.")},
-    [NOTIFY] = {"notify", METHOD(notify), METH_FASTCALL | METH_KEYWORDS,
+    [NOTIFY] = {"notify", METHOD(notify), KEYWORDS,
                 PyDoc_STR("notify($self, /, n=1)\n--\n\nWake up to n threads that wait.")},
 };
 

@@ -67,8 +67,8 @@ static REPLACEMENT(if_write_blocks)
 }
 
 PyMethodDef file_functions[] = {
-    {"if_read_blocks", METHOD(if_read_blocks), METH_FASTCALL | METH_KEYWORDS, NULL},
-    {"if_reads_can_block", METHOD(if_reads_can_block), METH_FASTCALL | METH_KEYWORDS, NULL},
-    {"if_write_blocks", METHOD(if_write_blocks), METH_FASTCALL | METH_KEYWORDS, NULL},
+    {"if_read_blocks", METHOD(if_read_blocks), KEYWORDS, NULL},
+    {"if_reads_can_block", METHOD(if_reads_can_block), KEYWORDS, NULL},
+    {"if_write_blocks", METHOD(if_write_blocks), KEYWORDS, NULL},
     {0},
 };

@@ -169,7 +169,7 @@ static int begin(Thread *self)
 }
 
 /* Finalizers run as the thread, and may set more of its locals. */
-static void end(Core *core, Thread *self)
+static void clear(Core *core, Thread *self)
 {
     enum { ROUNDS = 16 };
     if (core->resident != self)
@@ -187,17 +187,26 @@ static void end(Core *core, Thread *self)
     Py_XDECREF(left.loop);
     for (int round = 0; round < ROUNDS && interp_drop_belongings(core->home->ts); round++)
         continue;
+    interp_put_error(in_flight);
+}
+
+/* Any later wait would make it the resident again, for longer than it lives. */
+static void end(Core *core, Thread *self)
+{
+    if (core->resident != self)
+        return;
+    clear(core, self);
+    struct belongings left = {0};
     move_in(core, NULL, &left, core->belongings);
     if (left.link.next) /* finalizers kept setting more, which is leaked */
         qt_list_remove(&left.link);
-    interp_put_error(in_flight);
 }
 
 /* By position: what to call as a thread with contextvars begins, what send_errand has called, and
  * threading.local. */
 static PyObject *use_identities(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    static const threads_hooks_t hooks = {settle, begin, end};
+    static const threads_hooks_t hooks = {settle, begin, clear, end};
     PyObject *first, *second;
     PyTypeObject *local;
     if (!PyArg_ParseTuple(args, "OOO!", &first, &second, &PyType_Type, &local))
@@ -274,8 +283,8 @@ static PyObject *send_errand(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
 
 PyMethodDef identity_functions[] = {
     {"use_identities", use_identities, METH_VARARGS, NULL},
-    {"get_ident", METHOD(get_ident), METH_FASTCALL | METH_KEYWORDS, NULL},
-    {"with_own_tracers", METHOD(with_own_tracers), METH_FASTCALL | METH_KEYWORDS, NULL},
+    {"get_ident", METHOD(get_ident), KEYWORDS, NULL},
+    {"with_own_tracers", METHOD(with_own_tracers), KEYWORDS, NULL},
     {"ident_of", ident_of_thread, METH_O, NULL},
     {"caller", caller, METH_NOARGS, NULL},
     {"send_errand", send_errand, METH_NOARGS, NULL},

@@ -37,9 +37,11 @@ static PyObject *call_as_thread(PyObject *const *args, Py_ssize_t nargs, PyObjec
     unsigned long ident = nargs > 1 && is_rlock(args[1]) ? patch_ident() : 0;
     if (!(ident & 1))
         return call_first(args, nargs, kwnames);
+    bool paused = interp_pause_collector(); /* a finalizer may want this lock */
     trade_places(args[1], ident);
     PyObject *result = call_first(args, nargs, kwnames);
     trade_places(args[1], ident);
+    interp_resume_collector(paused);
     return result;
 }
 
@@ -208,11 +210,18 @@ static PyObject *iterate_in_turn(PyObject *Py_UNUSED(module), PyObject *type)
 {
     if (!PyType_Check(type) || !((PyTypeObject *)type)->tp_iternext)
         return PyErr_Format(PyExc_TypeError, "expected the type of an iterator");
+    PyObject *method = PyObject_GetAttrString(type, "__next__"); /* which has a copy of the slot */
+    if (!method)
+        return NULL;
     INTERP_STOP_OTHERS();
     if (!next_line_original) {
         next_line_original = ((PyTypeObject *)type)->tp_iternext;
         ((PyTypeObject *)type)->tp_iternext = next_line_in_turn;
+        if (Py_IS_TYPE(method, &PyWrapperDescr_Type) &&
+            PyDescr_TYPE(method) == (PyTypeObject *)type)
+            ((PyWrapperDescrObject *)method)->d_wrapped = (void *)(uintptr_t)next_line_in_turn;
     }
+    Py_DECREF(method); /* the type has another */
     Py_RETURN_NONE;
 }
 

@@ -229,7 +229,7 @@ static PyObject *fidget(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused)
 
 PyMethodDef parking_functions[] = {
     {"park", park, METH_VARARGS, NULL},
-    {"then_unpark", METHOD(then_unpark), METH_FASTCALL | METH_KEYWORDS, NULL},
+    {"then_unpark", METHOD(then_unpark), KEYWORDS, NULL},
     {"fidget", fidget, METH_NOARGS, NULL},
     {0},
 };

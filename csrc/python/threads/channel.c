@@ -271,10 +271,10 @@ static PyObject *get_address(Channel *self, void *Py_UNUSED(closure))
 }
 
 static PyMethodDef channel_methods[] = {
-    {"send", METHOD(channel_send), METH_FASTCALL | METH_KEYWORDS,
+    {"send", METHOD(channel_send), KEYWORDS,
      PyDoc_STR("send($self, /, value, timeout=None)\n--\n\n"
                "Wait until a receiver, or the buffer, has taken the value.")},
-    {"recv", METHOD(channel_recv), METH_FASTCALL | METH_KEYWORDS,
+    {"recv", METHOD(channel_recv), KEYWORDS,
      PyDoc_STR("recv($self, /, timeout=None)\n--\n\nWait for a value, and return it.")},
     {"close", METHOD(channel_close), METH_NOARGS,
      PyDoc_STR("close($self, /)\n--\n\n"

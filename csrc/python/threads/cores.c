@@ -20,8 +20,7 @@ enum { EARNED = 4, MOST_CREDIT = 512 };
 
 static Thread *first_unstarted(Core *core)
 {
-    qt_runq_t *queue = &core->unstarted;
-    return thread_of(qt_task_of(queue->levels[qt_top_level(queue->occupied)].first));
+    return thread_of(qt_runq_first(&core->unstarted));
 }
 
 /* Sees that an idle core, if there is one, comes to look at the queues. */

@@ -380,7 +380,7 @@ static PyObject *event_is_set(Sync *self, PyObject *Py_UNUSED(unused))
 
 /* clang-format off */
 #define WITH(name, function, parameters, doc) \
-    {name, METHOD(function), METH_FASTCALL | METH_KEYWORDS, \
+    {name, METHOD(function), KEYWORDS, \
      PyDoc_STR(name "($self, /, " parameters ")\n--\n\n" doc)}
 #define PLAIN(name, function, doc) \
     {name, METHOD(function), METH_NOARGS, PyDoc_STR(name "($self, /)\n--\n\n" doc)}

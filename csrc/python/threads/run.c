@@ -125,7 +125,6 @@ static PyObject *run_open(Run *self, PyObject *Py_UNUSED(unused))
     qt_task_init_(&core->news, QT_TASK_HOSTED, NULL);
     QT_POKE(core->news.priority, QT_PRIORITY_MAX);
     core->home = home;
-    home->stacks.lends_later = true;
     core->loop = (Fiber *)Py_NewRef(home->current);
     core->outer = this_core;
     this_core = core;
@@ -209,7 +208,6 @@ static PyObject *run_close(Run *self, PyObject *Py_UNUSED(unused))
     abandon_threads(self, core, NULL, ABANDONED_BY_RUN);
     this_core = core->outer;
     qt_host_close_(&core->host);
-    core->home->stacks.lends_later = false;
     qt_stack_lend_();
     Py_CLEAR(core->loop);
     if (is_first)

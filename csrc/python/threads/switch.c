@@ -151,7 +151,7 @@ FAST_PATH PyObject *switch_to(Core *core, qt_task_t *task)
 
 static __attribute__((noinline)) void prefetch_first(const qt_runq_t *queue)
 {
-    qt_task_t *task = qt_task_of(queue->levels[qt_top_level(queue->occupied)].first);
+    qt_task_t *task = qt_runq_first(queue);
     if (task->block == thread_block)
         stack_prefetch_parked(thread_of(task)->parked_in);
 }
@@ -240,7 +240,7 @@ static void live(Fiber *fiber, Thread *self)
     if (unlikely(threads_hooks)) {
         if (value)
             qt_run_handlers_(&self->task);
-        threads_hooks->end(core, self);
+        threads_hooks->clear(core, self);
     }
     thread_end(self, value);
 }
@@ -296,7 +296,7 @@ static Fiber *leave(Fiber *fiber, PyObject **result)
     return pass_turn(core_of(self), core_of(self)->successor);
 }
 
-const fiber_kind_t thread_fiber_kind = {.run = run_threads, .leave = leave};
+const fiber_kind_t thread_fiber_kind = {.run = run_threads, .leave = leave, .lends_later = true};
 
 /* The loop. */
 

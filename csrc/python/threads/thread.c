@@ -151,6 +151,8 @@ void thread_end(Thread *self, PyObject *value)
         pass_on_interrupts(self);
     if (callback)
         call_on_end(self, callback);
+    if (unlikely(threads_hooks) && self->kind == THREAD_HOSTED && this_core)
+        threads_hooks->end(this_core, self);
     qt_event_set(&self->done);
     if (qt_has(&self->task, QT_IN_ENGINE))
         qt_hooks_.end(&self->task);
@@ -523,7 +525,7 @@ static int set_deadline(Thread *self, PyObject *value, void *Py_UNUSED(closure))
 }
 
 static PyMethodDef thread_methods[] = {
-    {"join", METHOD(thread_join), METH_FASTCALL | METH_KEYWORDS,
+    {"join", METHOD(thread_join), KEYWORDS,
      PyDoc_STR("join($self, /, timeout=None)\n--\n\n"
                "Wait for the thread to end. Return its result, or raise its exception.")},
     {"cancel", METHOD(cancel_method), METH_NOARGS,

@@ -184,7 +184,8 @@ extern const fiber_kind_t thread_fiber_kind;
 typedef struct {
     void (*settle)(Core *core, Thread *thread); /* as its turn begins, or for null the loop's */
     int (*begin)(Thread *self);                 /* before its function */
-    void (*end)(Core *core, Thread *self);      /* after that; keeps any exception */
+    void (*clear)(Core *core, Thread *self);    /* after that; keeps any exception */
+    void (*end)(Core *core, Thread *self);      /* after the last code that runs as the thread */
 } threads_hooks_t;
 
 extern HIDDEN const threads_hooks_t *threads_hooks; /* set with the other threads stopped */
