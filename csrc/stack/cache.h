@@ -27,6 +27,9 @@ void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack, bool lend);
 /* Lets the kernel take the pages of the free stacks that a large crowd has left. */
 void qt_stack_lend_(void);
 
+/* qt_stack_age, but it takes no lock unless there is something to do. */
+void qt_stack_age_if_due_(void);
+
 /* For the pool, with its lock held. */
 void qt_stack_caches_drain_(void);
 size_t qt_stack_caches_count_(void);

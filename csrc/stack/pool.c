@@ -51,8 +51,9 @@ static size_t pooled_bytes;  /* of address space */
 static size_t regrets;       /* stacks given back for want of room, in this period or the last */
 static size_t old_regrets;   /* those of the last */
 static size_t fewest_pooled; /* in this period */
-static time_t period_end;
-static size_t page_size; /* 0 until set_up, and for good if a setting is bad */
+static _Atomic time_t period_end;
+static atomic_bool has_surplus; /* more than FEW have been pooled since the last period ended */
+static size_t page_size;        /* 0 until set_up, and for good if a setting is bad */
 
 void qt_stack_pool_lock_(void)
 {
@@ -196,13 +197,19 @@ static void lend_excess(void)
     }
 }
 
-static void age(void)
+static time_t seconds_now(void)
 {
     struct timespec now;
-    if (clock_gettime(CLOCK_MONOTONIC_COARSE, &now) != 0 || now.tv_sec < period_end)
+    return clock_gettime(CLOCK_MONOTONIC_COARSE, &now) == 0 ? now.tv_sec : 0;
+}
+
+static void age(void)
+{
+    time_t now = seconds_now();
+    if (now < period_end)
         return;
     /* After a long silence, all have gone unused for a period. */
-    bool silent = now.tv_sec >= period_end + PERIOD && period_end;
+    bool silent = now >= period_end + PERIOD && period_end;
     size_t unneeded = silent ? stats.pooled : fewest_pooled;
     unneeded -= unneeded < FEW ? unneeded : FEW;
     release_oldest(unneeded);
@@ -212,7 +219,8 @@ static void age(void)
     else if (stats.pool_limit > BASE_LIMIT || !regrets)
         stats.pool_limit = BASE_LIMIT;
     fewest_pooled = stats.pooled;
-    period_end = now.tv_sec + PERIOD;
+    has_surplus = stats.pooled > FEW;
+    period_end = now + PERIOD;
 }
 
 void qt_stack_age(void)
@@ -223,6 +231,12 @@ void qt_stack_age(void)
     if (period_end != before)
         qt_stack_caches_drain_();
     qt_stack_pool_unlock_();
+}
+
+void qt_stack_age_if_due_(void)
+{
+    if (has_surplus && seconds_now() >= period_end)
+        qt_stack_age();
 }
 
 void qt_stack_lend_(void)
@@ -368,7 +382,8 @@ void qt_slot_return_(qt_slot_t *slot, bool lend)
     qt_list_push_front(&arena->shape->warm, &slot->link);
     qt_list_push_front(&warm, &slot->age);
     warm_count++;
-    stats.pooled++;
+    if (++stats.pooled > FEW && !has_surplus)
+        has_surplus = true;
     pooled_bytes += bytes_of(arena->shape);
     atomic_store_explicit(&in_use, count_in_use() - 1, memory_order_relaxed);
     if (lend)

@@ -50,6 +50,22 @@ def test_one_spike_leaves_little_and_the_rest_goes_in_time():
 
 
 @pytest.mark.once
+@pytest.mark.slow
+def test_trickle_of_one_fiber_at_a_time_is_enough_to_give_a_crowd_back():
+    source = """
+        import gc
+        gc.disable()
+        for _ in range(4):
+            crowd(3000)
+        deadline = time.monotonic() + 100
+        while qt.lib.qt_stack_stats().pooled > 40 and time.monotonic() < deadline:
+            qt.Fiber(time.sleep).switch(0.05)
+        print(qt.lib.qt_stack_stats().pooled <= 40)
+    """
+    assert check(source) == "True\n"
+
+
+@pytest.mark.once
 def test_crowd_that_comes_back_finds_its_stacks_and_they_are_lent_meanwhile():
     source = """
         for _ in range(20):
