@@ -1,6 +1,7 @@
 """Stops of the world, sections, forks and exits that meet each other. A fault is a crash or a hang,
 so each has a process of its own."""
 
+import sys
 import textwrap
 
 import pytest
@@ -127,3 +128,39 @@ RACES = {
 def test_race(race):
     source = textwrap.dedent(RACES[race]) + "print('done')"
     assert check_python(source, prelude=PRELUDE, timeout=60) == "done\n"
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="sys.monitoring is new in 3.12")
+def test_no_parked_fiber_misses_events_that_another_thread_turns_on():
+    source = """
+        monitoring, period, returned, missed = sys.monitoring, None, set(), []
+        monitoring.use_tool_id(3, "test")
+        monitoring.register_callback(3, monitoring.events.PY_RETURN, lambda _, __, v: note(v))
+
+        def note(value):
+            if type(value) is object:
+                returned.add(value)
+
+        def toggle():
+            global period
+            while busy():
+                monitoring.set_events(3, monitoring.events.PY_RETURN)
+                period = object(); time.sleep(0.0005); period = None
+                monitoring.set_events(3, 0); time.sleep(0.0002)
+
+        def work():
+            back = qt.current().switch
+            bodies = [eval("lambda back: back() or object()") for _ in range(40)]
+            while busy():
+                fibers = [qt.Fiber(body) for body in bodies]
+                for fiber in fibers: fiber.switch(back)
+                for fiber in fibers:
+                    before, value = period, fiber.switch()
+                    if before and before is period and value not in returned:
+                        missed.append(fiber)
+                    returned.discard(value)
+
+        together(toggle, work, work, work)
+        print(len(missed))
+    """
+    assert check_python(source, prelude=PRELUDE, timeout=60) == "0\n"

@@ -56,18 +56,24 @@ static void update_noted_code(void)
         PyMem_Free(stand_ins);
     }
     stand_ins = NULL;
-    interp_monitoring_version_seen = *interp_monitoring_version;
 }
 
+/* With no GIL, other threads run between the listing and the update. If one of them has finished an
+ * update of its own by then, it may have parked fibers that the list lacks. */
 void interp_update_code(void (*list)(void *arg), void *arg)
 {
-    {
-        INTERP_STOP_OTHERS();
-        if (!interp_monitoring_changed()) /* another thread has seen to it */
-            return;
-        list(arg);
-    }
-    update_noted_code();
+    uintptr_t seen;
+    do {
+        {
+            INTERP_STOP_OTHERS();
+            if (!interp_monitoring_changed()) /* another thread has seen to it */
+                return;
+            seen = interp_monitoring_version_seen;
+            list(arg);
+        }
+        update_noted_code();
+    } while (!atomic_compare_exchange_strong(&interp_monitoring_version_seen, &seen,
+                                             *interp_monitoring_version));
 }
 
 int interp_watch_monitoring(void)
