@@ -53,8 +53,13 @@ def on_thread(function, *args, name=None):
             future.set_exception(error)
 
     thread = threading.Thread(target=run, name=name)
-    thread.start()
-    thread.join()
+    try:
+        thread.start()
+        thread.join()
+    finally:
+        while thread.is_alive():  # a signal's handler has raised
+            with contextlib.suppress(BaseException):
+                thread.join()
     return future.result()
 
 

@@ -73,3 +73,31 @@ def test_compiled_code_that_a_fiber_is_parked_in_is_not_freed(kind, pause):
         print("resumed")
     """
     assert check_python(source, env={"PYTHON_JIT": "1"}) == "resumed\n"
+
+
+def test_switch_at_the_bottom_of_a_stack_may_discard_compiled_code():
+    """The first switch after a change of tracing brings parked code up to date."""
+    source = """
+        import sys
+
+        def descend(_):
+            try:
+                return next(map(descend, [0]))
+            except RecursionError:
+                return back("bottom")
+
+        def hot_loop():
+            for _ in range(20_000):
+                pass
+
+        def body():
+            sys.settrace(lambda *event: None)
+            sys.settrace(None)
+            hot_loop()
+            return descend(0)
+
+        back = qt.current().switch
+        fiber = qt.Fiber(body, stack_size=256 << 10)
+        print(fiber.switch(), fiber.switch("top"))
+    """
+    assert check_python(source, env={"PYTHON_JIT": "1"}) == "bottom top\n"

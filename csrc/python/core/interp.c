@@ -153,6 +153,27 @@ void interp_begin(PyThreadState *ts, interp_fiber_t *fiber, interp_root_t *root,
 
 /* The JIT. */
 
+interp_aside_t interp_begin_freeing(PyThreadState *ts)
+{
+    interp_aside_t aside = {0};
+#if PY_FROM(14)
+    aside = (interp_aside_t){TS_ROOM(ts), ts->delete_later};
+    ts->delete_later = NULL;
+#endif
+    interp_ignore_stack_bounds(ts);
+    return aside;
+}
+
+void interp_end_freeing(PyThreadState *ts, interp_aside_t aside)
+{
+#if PY_FROM(14)
+    TS_ROOM(ts) = aside.room;
+    ts->delete_later = aside.deferred;
+#else
+    (void)ts, (void)aside;
+#endif
+}
+
 /* The reference outlasts the fiber's parking, until it leaves from other code. So a loop that
  * switches pays for it once. */
 void interp_swap_held_executor(interp_fiber_t *fiber)
@@ -169,15 +190,9 @@ void interp_swap_held_executor(interp_fiber_t *fiber)
     }
 #endif
 #if PY_FROM(14)
-    /* Any deallocation may go on to those that were deferred, which run code. */
-    PyThreadState *ts = PyThreadState_Get();
-    interp_room_t room = TS_ROOM(ts);
-    PyObject *deferred = ts->delete_later;
-    ts->delete_later = NULL;
-    interp_ignore_stack_bounds(ts);
+    interp_aside_t aside = interp_begin_freeing(PyThreadState_Get());
     Py_XSETREF(fiber->held_executor, Py_XNewRef(fiber->executor));
-    TS_ROOM(ts) = room;
-    ts->delete_later = deferred;
+    interp_end_freeing(PyThreadState_Get(), aside);
 #else
     (void)fiber;
 #endif

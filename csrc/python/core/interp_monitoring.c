@@ -45,10 +45,12 @@ static void update_noted_code(void)
     if (stale) {
         PyObject *type, *value, *traceback;
         PyErr_Fetch(&type, &value, &traceback);
+        interp_aside_t aside = interp_begin_freeing(ts);
         *innermost_frame(ts) = stand_ins;
         Py_XDECREF(
             PyCFunction_GET_FUNCTION(restart_events)(PyCFunction_GET_SELF(restart_events), NULL));
         *innermost_frame(ts) = own;
+        interp_end_freeing(ts, aside);
         PyErr_Restore(type, value, traceback);
     }
     for (frame_t *next; stand_ins != own; stand_ins = next) {

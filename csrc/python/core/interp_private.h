@@ -99,6 +99,17 @@ int interp_watch_monitoring(void);
 void interp_guard_frame_getters(void);
 int interp_init_watches(void);
 
+/* Around what may free the JIT's code in mid-switch. Any deallocation may go on to those that were
+ * deferred, which run code. And near the end of a stack it is deferred itself, which CPython 3.15
+ * does not expect of that code. */
+typedef struct {
+    interp_room_t room;
+    PyObject *deferred;
+} interp_aside_t;
+
+interp_aside_t interp_begin_freeing(PyThreadState *ts);
+void interp_end_freeing(PyThreadState *ts, interp_aside_t aside);
+
 #ifdef Py_GIL_DISABLED
 /* Makes a frame that will never run, with its first `slots`, depend on no thread state. */
 void interp_detach_frame(frame_t *frame, Py_ssize_t slots);
