@@ -38,7 +38,10 @@ class ThreadWorld:
         with unraisable(), self.guarded(), contextlib.suppress(threads.Cancelled):
             threads.run(self.main, seed=seed)
         self.scripts.clear()
-        self.fibers.clear()
+        if self.fibers:
+            with unraisable():  # one may be parked under a lock that only its thread could release
+                self.fibers.clear()
+                gc.collect()
         assert not self.faults, self.faults[0]
         assert all(thread.state == "zombie" for thread in self.handles)
         assert (self.started, self.inside) == (self.ended, 0)
