@@ -156,7 +156,7 @@ static __attribute__((noinline)) void prefetch_first(const qt_runq_t *queue)
         stack_prefetch_parked(thread_of(task)->parked_in);
 }
 
-static inline qt_task_t *next_task(Core *core)
+FAST_PATH qt_task_t *next_task(Core *core)
 {
     qt_host_gather(&core->host);
     qt_task_t *task = unlikely(QT_PEEK(core->unstarted.length)) ? cores_next_task(core)
