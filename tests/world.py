@@ -11,6 +11,7 @@ import io
 import mmap
 import sys
 import threading
+import time
 import traceback
 from collections import deque
 
@@ -73,7 +74,11 @@ class World:
                 with contextlib.suppress(Finish, qt.FiberExit):
                     self.step()
         assert not self.faults, self.faults[0]
-        assert {f for f in self.fibers if f.state == "running"} <= {qt.current()}
+        # A finalizer may have switched away from a fiber that was waiting for an OS thread.
+        deadline = time.monotonic() + 30
+        while running := {f for f in self.fibers if f.state == "running"} - {qt.current()}:
+            assert time.monotonic() < deadline, running
+            time.sleep(0.01)
 
     def close(self):
         """Drops everything. Each body that began must then have run its `finally`."""
