@@ -11,7 +11,6 @@ import io
 import mmap
 import sys
 import threading
-import time
 import traceback
 from collections import deque
 
@@ -74,11 +73,7 @@ class World:
                 with contextlib.suppress(Finish, qt.FiberExit):
                     self.step()
         assert not self.faults, self.faults[0]
-        # A finalizer may have switched away from a fiber that was waiting for an OS thread.
-        deadline = time.monotonic() + 30
-        while running := {f for f in self.fibers if f.state == "running"} - {qt.current()}:
-            assert time.monotonic() < deadline, running
-            time.sleep(0.01)
+        assert {f for f in self.fibers if f.state == "running"} <= {qt.current()}
 
     def close(self):
         """Drops everything. Each body that began must then have run its `finally`."""

@@ -13,16 +13,7 @@ import pytest
 import qt
 from qt import threads
 from qt.greenlet import getcurrent, greenlet
-from tests.support import (
-    FREE_THREADED,
-    Thing,
-    check_python,
-    logging_exit,
-    on_thread,
-    pause,
-    started,
-    unraisable,
-)
+from tests.support import Thing, check_python, logging_exit, on_thread, pause, started, unraisable
 
 pytestmark = pytest.mark.leaks
 
@@ -86,12 +77,7 @@ def hold_in_handled_exception(main):
         main.switch()
 
 
-# docs/cores.md says why, with no GIL, `Fiber.switch` keeps a reference from a generator's frame.
-LOSSES = {hold_outside_generator: pytest.mark.leaks(lost=int(FREE_THREADED))}
-HOLDS = [function for name, function in list(globals().items()) if "hold_" in name]
-
-
-@pytest.mark.parametrize("hold", [pytest.param(f, marks=LOSSES.get(f, ())) for f in HOLDS])
+@pytest.mark.parametrize("hold", [f for name, f in list(globals().items()) if "hold_" in name])
 def test_collector_finds_a_fiber_that_only_holds_itself(hold):
     log = []
     fiber = qt.Fiber(logging_exit)
