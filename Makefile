@@ -61,7 +61,7 @@ demo: build
 	$(BIN)/python examples/pull_parser.py examples/data/library.xml
 
 bench: build $(VENV)/has-bench
-	$(NO_GIL) $(BIN)/python -m pytest bench -p no:hypothesispytest --figures=$(VENV)/bench.json $(ARGS)
+	$(NO_GIL) $(BIN)/python -m pytest bench --benchmark-json=$(VENV)/bench.json $(ARGS)
 
 # The C sources, against this interpreter's headers, with warnings as errors. From 3.14 on, also
 # against the free-threaded configuration of the same headers.

@@ -1,36 +1,26 @@
 """figures.py JSON [JSON...]: writes the tables and the chart of docs/performance.md.
 
-The first file, from `make bench`, fills the table after each `<!-- suite -->` line of the page. The
-others, from runs on other interpreters, fill the one after `<!-- versions -->`, and those of suites
-that the first lacks.
+Each file is from pytest-benchmark's --benchmark-json. The first, from `make bench`, fills the table
+after each `<!-- suite -->` line of the page. The others, from runs on other interpreters, fill the
+one after `<!-- versions -->`, and those of suites that the first lacks.
 """
 
 import json
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from rows import OURS, Row, amount, describe_peers, gather, number
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
-Rows = dict[str, dict[str, Any]]
+CHARTED = ("patching", "greenlet", "fibers", "imports", "interfaces", "crowds", "threads")
+Rows = dict[str, Row]
 
 
-def number(value: float) -> str:
-    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
-
-
-def amount(value: float, unit: str) -> str:
-    for larger in ["µs", "ms"] if unit == "ns" else []:
-        if value >= 10_000:
-            value, unit = value / 1000, larger
-    return f"{number(value)} {unit}".replace(" /", "/")
-
-
-def first_ratio(row: dict[str, Any]) -> float:
-    return next(iter(row["ratios"].values()))
+def first_ratio(row: Row) -> float:
+    return next(iter(row.ratios().values()))
 
 
 def table(heading: list[str], lines: list[list[str]]) -> str:
@@ -41,32 +31,33 @@ def table(heading: list[str], lines: list[list[str]]) -> str:
 
 
 def suite_table(rows: Rows, suite: str) -> str:
-    lines = []
-    for name, row in rows.items():
-        if row["suite"] == suite and not name.startswith("Stack use"):  # see docs/stacks.md
-            figures = row["figures"]
-            peers = [
-                f"{who} {amount(figures[who], row['unit'])} ({number(ratio)}x)"
-                for who, ratio in row["ratios"].items()
-            ]
-            lines.append([name, amount(figures["qt"], row["unit"]), "; ".join(peers)])
+    lines = [
+        [name, amount(row.figures[OURS], row.unit), describe_peers(row)]
+        for name, row in rows.items()
+        if row.suite == suite and not name.startswith("Stack use")  # see docs/stacks.md
+    ]
     return table(["Work", "Ours", "Peer (our ratio)"], lines)
 
 
 def versions_table(runs: dict[str, Rows]) -> str:
-    def cell(row: dict[str, Any] | None) -> str:
+    def cell(row: Row | None) -> str:
         return f"{number(first_ratio(row))}x" if row else ""
 
-    names = {name: None for rows in runs.values() for name, row in rows.items() if row["ratios"]}
+    names = {
+        name: None
+        for rows in runs.values()
+        for name, row in rows.items()
+        if row.ratios() and row.suite != "two_cores"
+    }
     lines = [[name, *(cell(rows.get(name)) for rows in runs.values())] for name in names]
     return table(["Ratio to the first peer", *runs], lines)
 
 
 def draw(rows: Rows, path: Path) -> None:
     ratios = {
-        f"{name} ({next(iter(row['ratios']))})": first_ratio(row)
+        f"{name} ({next(iter(row.ratios()))})": first_ratio(row)
         for name, row in rows.items()
-        if row["ratios"] and row["suite"] in ("patching", "greenlet", "fibers", "crowds", "threads")
+        if row.ratios() and row.suite in CHARTED
     }
     figure = Figure(figsize=(10, 0.8 + 0.22 * len(ratios)), layout="constrained")
     axes = figure.subplots()
@@ -83,16 +74,18 @@ def draw(rows: Rows, path: Path) -> None:
         figure.savefig(path, metadata={"Creator": None, "Date": None})
 
 
+def load(path: str) -> tuple[str, Rows]:
+    run = json.loads(Path(path).read_text())
+    machine = run["machine_info"]
+    return machine["python_version"] + machine["python_abiflags"], gather(run["benchmarks"])
+
+
 def main(paths: list[str]) -> None:
-    runs = [json.loads(Path(path).read_text()) for path in paths]
-    rows = runs[0]["rows"]
-    others = {run["python"]: run["rows"] for run in runs[1:]}
+    runs = [load(path) for path in paths]
+    others = dict(runs[1:])
 
     def rows_with(suite: str) -> Rows:
-        found = (
-            run["rows"] for run in runs if any(r["suite"] == suite for r in run["rows"].values())
-        )
-        return next(found, {})
+        return next((rows for _, rows in runs if any(r.suite == suite for r in rows.values())), {})
 
     def fill(match: re.Match[str]) -> str:
         if match[1] == "versions":
@@ -103,7 +96,7 @@ def main(paths: list[str]) -> None:
 
     page = DOCS / "performance.md"
     page.write_text(re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", fill, page.read_text()))
-    draw(rows, DOCS / "performance.svg")
+    draw(runs[0][1], DOCS / "performance.svg")
 
 
 if __name__ == "__main__":

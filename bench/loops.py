@@ -12,6 +12,24 @@ def unshared(function):
     return function
 
 
+def switching(new, current, count):
+    """Makes `count` round trips, with one frame on each side."""
+
+    @unshared
+    def pong(caller):
+        while True:
+            caller.switch()
+
+    @unshared
+    def ping():
+        for _ in repeat(None, count):
+            other.switch()
+
+    other = new(pong)
+    other.switch(current())
+    return ping
+
+
 def creating(new, count):
     def nothing():
         pass

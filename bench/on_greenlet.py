@@ -1,7 +1,7 @@
-"""Workloads for gevent and SQLAlchemy, on whichever greenlet is imported.
+"""on_greenlet.py WORKLOAD MODULE: gevent or SQLAlchemy, where `greenlet` must be that module.
 
-Prints that module's name. Then for each line of input it runs a round and prints the rate. Each
-workload is a generator, which yields the number of operations in a round.
+For each line of input it runs a round, and prints the nanoseconds for an operation. Each workload
+is a generator, which yields the number of operations in a round.
 """
 
 import asyncio
@@ -108,10 +108,12 @@ def queries():
 
 
 if __name__ == "__main__":
+    assert greenlet.__name__ == sys.argv[2]
     rounds = globals()[sys.argv[1]]()
     next(rounds)
-    print(greenlet.__name__, flush=True)
+    print("ready", flush=True)
     for _ in sys.stdin:
-        start = time.perf_counter()
-        print(next(rounds) / (time.perf_counter() - start), flush=True)
+        start = time.perf_counter_ns()
+        operations = next(rounds)
+        print((time.perf_counter_ns() - start) / operations, flush=True)
     rounds.close()

@@ -1,64 +1,83 @@
 """Crowds in which all start, park and then end. Each side has a process, and they take turns."""
 
-import contextlib
-import importlib.util
 import subprocess
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import pytest
+from needs import installed, need_memory
+from turns import processes
 
+pytestmark = pytest.mark.skipif(not installed("greenlet"), reason="not installed: greenlet")
+
+HERE = Path(__file__).parent
 COUNTS = [500, 5000, 30_000]
-SCHEDULERS = [who for who in ("uvloop", "runloom", "asyncio") if importlib.util.find_spec(who)]
+SCHEDULERS = [who for who in ("uvloop", "runloom", "asyncio") if installed(who)]
 
 
-def best_turns(sides, count, turns, line=""):
-    def start(who):
-        command = [sys.executable, Path(__file__).with_name("waves.py"), who, str(count)]
-        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+def waves(sides, count):
+    need_memory(count * 50e-6)
+    return processes({who: [sys.executable, HERE / "waves.py", who, count] for who in sides})
 
-    def turn(process):
-        print(line, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
 
-    with contextlib.ExitStack() as stack:
-        processes = [stack.enter_context(start(who)) for who in sides]
-        figures = [[turn(process) for process in processes] for _ in range(turns)]
-    return [min(column) for column in zip(*figures, strict=True)]
+def many_waves(bench, sides, count):
+    with waves(sides, count) as started:
+        return bench.take_turns(started, 100_000 // count + 5)
 
 
 @pytest.mark.parametrize("count", COUNTS)
-def test_waves(record, count):
-    *ours, theirs = best_turns(["fibers", "stand_in", "greenlet"], count, 200_000 // count + 4)
-    for kind, figure in zip(["fibers", "qt.greenlet"], ours, strict=True):
-        record(f"Waves of {count:,}: {kind}", "qt", figure, target=5)
-        record(f"Waves of {count:,}: {kind}", "greenlet", theirs)
+def test_waves(bench, count):
+    times = many_waves(bench, ["fibers", "stand_in", "greenlet"], count)
+    for kind, side in [("fibers", "fibers"), ("qt.greenlet", "stand_in")]:
+        sides = {"qt": times[side], "greenlet": times["greenlet"]}
+        bench.times(f"Waves of {count:,}: {kind}", sides, target=6 if count == 30_000 else 5)
 
 
 @pytest.mark.parametrize("count", COUNTS)
-def test_waves_of_threads(record, count):
-    sides = ["runs_of_threads", "threads", *SCHEDULERS]
-    apart, *figures = best_turns(sides, count, 200_000 // count + 4)
-    for who, figure in zip(["qt", *SCHEDULERS], figures, strict=True):
-        record(f"Waves of {count:,}: qt.threads", who, figure, target=2.5)
-    for who, figure in [("qt", apart), (SCHEDULERS[0], figures[1])]:
-        record(f"Waves of {count:,}: qt.threads, a run for each", who, figure)
+def test_waves_of_threads(bench, count):
+    times = many_waves(bench, ["runs_of_threads", "threads", *SCHEDULERS], count)
+    row, peers = f"Waves of {count:,}: qt.threads", {who: times[who] for who in SCHEDULERS}
+    bench.times(row, {"qt": times["threads"]} | peers, target={"uvloop": 2.5})
+    first = SCHEDULERS[0]
+    bench.times(f"{row}, a run for each", {"qt": times["runs_of_threads"], first: times[first]})
 
 
 @pytest.mark.parametrize("count", COUNTS)
-def test_first_wave(record, count):
-    turns = [best_turns(["fibers", "greenlet"], count, 1) for _ in range(5)]
-    for who, *figures in zip(["qt", "greenlet"], *turns, strict=True):
-        record(f"The first wave of {count:,}", who, min(figures), target=1)
+def test_first_wave(bench, count):
+    def first(side):
+        with waves([side], count) as started:
+            return started[side]()
+
+    sides = {"qt": partial(first, "fibers"), "greenlet": partial(first, "greenlet")}
+    bench.times(f"The first wave of {count:,}", bench.take_turns(sides, 5), target=1)
 
 
-def test_fork(record):
-    figures = best_turns(["fibers", "greenlet"], 10_000, 5, "fork")
-    for who, figure in zip(["qt", "greenlet"], figures, strict=True):
-        record("fork with 10,000 parked", who, figure)
+def test_simulation(bench):
+    """The time is that of the whole process, from its start to its exit, for each fiber."""
+    need_memory(2.5)
+    count, results = 200_000, set()
+
+    def simulate(who):
+        start = time.perf_counter_ns()
+        command = [sys.executable, HERE / "simulation.py", who, str(count)]
+        results.add(subprocess.check_output(command))
+        return (time.perf_counter_ns() - start) / count
+
+    times = bench.take_turns({who: partial(simulate, who) for who in ("qt", "greenlet")}, 2)
+    assert len(results) == 1
+    bench.times("A simulation of 200,000 fibers that each wait five times", times, target=2)
 
 
-def test_page_tables_after_a_spike(record):
+def test_fork(bench):
+    with waves(["fibers", "greenlet"], 10_000) as started:
+        sides = {"qt": started["fibers"], "greenlet": started["greenlet"]}
+        times = bench.take_turns({who: partial(ask, "fork") for who, ask in sides.items()}, 5)
+    bench.times("fork with 10,000 parked", times)
+
+
+def test_page_tables_after_a_spike(bench):
     source = """if True:
         import sys, time
         from importlib import import_module
@@ -73,11 +92,11 @@ def test_page_tables_after_a_spike(record):
         status = dict(line.split(":", 1) for line in open("/proc/self/status"))
         print(*(status[name].split()[0] for name in ("VmPTE", "VmRSS")))
     """
-    processes = {
+    children = {
         who: subprocess.Popen([sys.executable, "-c", source, module], stdout=subprocess.PIPE)
         for who, module in [("qt", "qt.greenlet"), ("greenlet", "greenlet")]
     }
-    for who, process in processes.items():
+    for who, process in children.items():
         tables, memory = map(int, process.communicate()[0].split())
-        record("15 s after a spike of 10,000, with 100 left: page tables", who, tables, "KiB")
-        record("15 s after a spike of 10,000, with 100 left: memory", who, memory, "KiB")
+        bench.figure("15 s after a spike of 10,000, with 100 left: page tables", who, tables, "KiB")
+        bench.figure("15 s after a spike of 10,000, with 100 left: memory", who, memory, "KiB")

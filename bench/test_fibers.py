@@ -1,23 +1,28 @@
 """Fibers and the QT_* operations against their peers. A switch is one way, loop included."""
 
+import math
 import mmap
 import os
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from functools import partial
 from itertools import repeat
 from pathlib import Path
 
-import greenlet
+import pytest
 from loops import creating, unshared
+from needs import installed, need_memory, need_modules
 
 import qt
 from tests.support import FREE_THREADED
 
+greenlet = pytest.importorskip("greenlet")
+
 N = 500
 KINDS = {"qt": (qt.Fiber, qt.current), "greenlet": (greenlet.greenlet, greenlet.getcurrent)}
-PEERS = [*KINDS, "tealet"]
+PEERS = [*KINDS, "tealet"] if installed("tealet") else [*KINDS]
 
 
 def load_tealet():
@@ -63,7 +68,7 @@ def ping_pong(who, under=None, levels=0, caller_levels=0):
     return partial(under, caller_levels, ping, other) if caller_levels else partial(ping, other)
 
 
-def test_switch(measure):
+def test_switch(bench):
     def forever():
         while True:
             yield
@@ -76,45 +81,44 @@ def test_switch(measure):
     makers = {who: partial(ping_pong, who) for who in KINDS}
     makers["a generator's next"] = lambda: iterate
     target = 8 if FREE_THREADED else 10 if sys.version_info >= (3, 12) else 7
-    measure("Fiber.switch", makers, 2 * N, target, make=True)
+    bench.measure("Fiber.switch", makers, 2 * N, target, make=True)
 
 
-def test_switch_beside_tealet(measure):
+def test_switch_beside_tealet(bench):
+    need_modules("tealet")
     load_tealet()
     makers = {who: partial(ping_pong, who) for who in ("qt", "tealet")}
-    measure("Fiber.switch, with tealet loaded", makers, 2 * N, make=True)
+    bench.measure("Fiber.switch, with tealet loaded", makers, 2 * N, make=True)
 
 
-def test_switch_under_python_frames(measure):
+def test_switch_under_python_frames(bench):
     """About what a web framework or an ORM has under each side when it waits."""
     makers = {who: partial(ping_pong, who, under_frames, 18, 18) for who in PEERS}
-    measure("Fiber.switch with 20 Python frames on each side", makers, 2 * N, make=True)
+    bench.measure("Fiber.switch with 20 Python frames on each side", makers, 2 * N, make=True)
 
 
-def test_switch_under_c_calls(measure):
+def test_switch_under_c_calls(bench):
     """Only the callee is deep. That is greenlet's best case, with one stack to copy."""
     makers = {who: partial(ping_pong, who, under_c_calls, 50) for who in PEERS}
-    measure("Fiber.switch under 50 levels of C calls", makers, 2 * N, make=True)
+    bench.measure("Fiber.switch under 50 levels of C calls", makers, 2 * N, make=True)
 
 
-def test_create_run_finish(measure):
-    tealet = load_tealet()
-
+def test_create_run_finish(bench):
     def back(_, caller):
         return caller
 
-    def tealets(new=tealet.tealet):
-        caller = tealet.current()
+    def tealets(tealet):
+        new, caller = tealet.tealet, tealet.current()
         for _ in repeat(None, N // 5):
             new().run(back, caller)
 
     functions = {who: creating(new, N // 5) for who, (new, _) in KINDS.items()}
-    measure(
-        "Create, run, finish", functions | {"tealet": tealets}, N // 5, 25 if FREE_THREADED else 20
-    )
+    if "tealet" in PEERS:
+        functions["tealet"] = partial(tealets, load_tealet())
+    bench.measure("Create, run, finish", functions, N // 5, 25 if FREE_THREADED else 20)
 
 
-def test_block_with_python_helper(measure):
+def test_block_with_python_helper(bench):
     def helper(old, a0, a1):
         return old
 
@@ -131,10 +135,10 @@ def test_block_with_python_helper(measure):
             sp = qt.QT_BLOCK(helper, None, None, sp)
 
     makers = {"qt": lambda: run, "greenlet": partial(ping_pong, "greenlet")}
-    measure("QT_BLOCK with a Python helper", makers, 2 * N, target=2, make=True)
+    bench.measure("QT_BLOCK with a Python helper", makers, 2 * N, target=2.5, make=True)
 
 
-def test_import(record):
+def test_import(bench):
     """By -X importtime, with compiled modules, as after pip install."""
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
 
@@ -143,12 +147,10 @@ def test_import(record):
         report = subprocess.run(command, env=environment, capture_output=True, text=True).stderr
         return 1000 * int(report.splitlines()[-1].split("|")[1])
 
-    turns = [[once(name) for name in KINDS] for _ in range(30)]
-    for name, *times in zip(KINDS, *turns, strict=True):
-        record("Import", name, min(times))
+    bench.times("Import", bench.take_turns({name: partial(once, name) for name in KINDS}, 20))
 
 
-def test_plain_calls_at_every_depth(record):
+def test_plain_calls_at_every_depth(bench):
     """The two stacks take turns at each depth, so that they meet the same noise."""
 
     def leaf():
@@ -162,42 +164,48 @@ def test_plain_calls_at_every_depth(record):
             leaf()
         return (time.perf_counter_ns() - start) / 200
 
-    depths = range(1, 201)
-    on_main, on_fiber = dict.fromkeys(depths, 1e9), dict.fromkeys(depths, 1e9)
-    ranked = list(depths)
-    for turn in range(3000):  # the worst get more turns, in case they were only unlucky
+    def ratio(depth):
+        return best[depth, "qt"] / best[depth, "main stack"]
+
+    sides = {"qt": lambda depth: qt.Fiber(time_calls).switch(depth), "main stack": time_calls}
+    ranked, times, best = list(range(1, 201)), defaultdict(list), defaultdict(lambda: math.inf)
+    for turn in bench.rounds(2000):  # the worst get more turns, in case they were only unlucky
         for depth in ranked if turn % 20 == 0 else ranked[-10:]:
-            on_main[depth] = min(on_main[depth], time_calls(depth))
-            on_fiber[depth] = min(on_fiber[depth], qt.Fiber(time_calls).switch(depth))
-        ranked.sort(key=lambda depth: on_fiber[depth] / on_main[depth])
+            for who, side in sides.items():
+                times[depth, who].append(each := side(depth))
+                best[depth, who] = min(best[depth, who], each)
+        ranked.sort(key=ratio)
     for label, depth in [("best", ranked[0]), ("median", ranked[100]), ("worst", ranked[-1])]:
-        record(f"Plain call, at our {label} depth of 1 to 200", "qt", on_fiber[depth])
-        record(f"Plain call, at our {label} depth of 1 to 200", "main stack", on_main[depth])
+        row = f"Plain call, at our {label} depth of 1 to 200"
+        bench.times(row, {who: times[depth, who] for who in sides})
 
 
-def park(*cases):
-    """Each case's best memory, start and switch, from two turns.
+def park(bench, cases, rounds):
+    """The memory, the times to create and park, and those of a switch, for each case.
 
-    In a virtual machine, the first also pays for the host's own page faults.
+    In a virtual machine, the first round also pays for the host's own page faults.
     """
 
-    def once(case):
+    def once(*case):
         command = [sys.executable, Path(__file__).with_name("parked.py"), *map(str, case)]
         return [float(word) for word in subprocess.check_output(command).split()]
 
-    turns = [[once(case) for case in cases] for _ in range(2)]
-    return [list(map(min, *figures)) for figures in zip(*turns, strict=True)]
+    found = bench.take_turns({who: partial(once, *case) for who, case in cases.items()}, rounds)
+    return [{who: [each[i] for each in found[who]] for who in cases} for i in range(3)]
 
 
-def test_parked_memory(record):
-    sizes = {"8 MiB": (0, 1.5), "256 KiB": (256 << 10, 0.9)}
-    theirs, *ours = park(("greenlet", 100_000, 0), *(("qt", 100_000, s) for s, _ in sizes.values()))
-    for (label, (_, limit)), figures in zip(sizes.items(), ours, strict=True):
-        for who, (memory, start, _) in {"qt": figures, "greenlet": theirs}.items():
-            record(f"Parked on {label}, memory and page tables", who, memory, "bytes", 1 / limit)
-            record(f"Create and park, on a cold {label} stack", who, start)
-    record("Switch among 100,000 parked", "qt", ours[0][2])
-    record("Switch among 100,000 parked", "greenlet", theirs[2])
+@pytest.mark.parametrize(
+    ("label", "size", "most_memory"), [("8 MiB", 0, 1.5), ("256 KiB", 256 << 10, 0.9)]
+)
+def test_parked(bench, label, size, most_memory):
+    need_memory(1.5)
+    memory, starts, switches = park(bench, {who: (who, 100_000, size) for who in KINDS}, 3)
+    bench.times(f"Create and park, on a cold {label} stack", starts, target=2)
+    if not size:
+        bench.times("Switch among 100,000 parked", switches)
+    for who in KINDS:
+        row = f"Parked on {label}, memory and page tables"
+        bench.figure(row, who, min(memory[who]), "bytes", 1 / most_memory)
 
 
 def touch_pages(count):
@@ -209,12 +217,13 @@ def touch_pages(count):
         return (time.perf_counter_ns() - start) / count
 
 
-def test_a_million_parked(record):
-    """Needs 9 GB of memory."""
-    figures = park(("qt", 1_000_000, 0), ("qt", 100_000, 0))
-    for who, (memory, start, switch) in zip(["qt", "at 100,000"], figures, strict=True):
-        record("1,000,000 parked: memory each", who, memory, "bytes")
-        record("1,000,000 parked: create and park", who, start)
-        record("1,000,000 parked: switch", who, switch)
-    for who, count in [("qt", 1_000_000), ("at 100,000", 100_000)]:
-        record("1,000,000 times two bare page faults", who, touch_pages(count))
+def test_a_million_parked(bench):
+    need_memory(10)
+    counts = {"qt": 1_000_000, "at 100,000": 100_000}
+    memory, starts, switches = park(bench, {who: ("qt", n, 0) for who, n in counts.items()}, 1)
+    for who in counts:
+        bench.figure("1,000,000 parked: memory each", who, min(memory[who]), "bytes")
+    bench.times("1,000,000 parked: create and park", starts)
+    bench.times("1,000,000 parked: switch", switches)
+    faults = {who: [touch_pages(count)] for who, count in counts.items()}
+    bench.times("1,000,000 times two bare page faults", faults)

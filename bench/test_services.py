@@ -11,18 +11,18 @@ LAYERS = ("arch", "stack", "lockfree", "threads", "services")
 N = 10_000
 
 
-def test_c(record_c):
-    record_c("services.c", layers=LAYERS)
+def test_c(bench):
+    bench.c("services.c", layers=LAYERS)
 
 
-def test_c_shares(record):
+def test_c_shares(bench):
     program = HOST.build(Path(__file__).parent / "c" / "services.c", layers=LAYERS)
     engines, slices = map(float, HOST.check(program, "shares").split())
-    record("C share of 1 thread beside 10, with engines", "qt", engines, "%")
-    record("C share of 1 thread beside 10, with time slices alone", "qt", slices, "%")
+    bench.figure("C share of 1 thread beside 10, with engines", "qt", engines, "%")
+    bench.figure("C share of 1 thread beside 10, with time slices alone", "qt", slices, "%")
 
 
-def test_python_shares(record):
+def test_python_shares(bench):
     steps, teams = [0, 0], []
 
     def work(team):
@@ -40,20 +40,18 @@ def test_python_shares(record):
         threads.sleep(0.5)
         return 100 * steps[0] / sum(steps)
 
-    record("Python share of 1 thread beside 10, with engines", "qt", threads.run(main), "%")
+    bench.figure("Python share of 1 thread beside 10, with engines", "qt", threads.run(main), "%")
 
 
-def test_python_safepoint(measure):
+def test_python_safepoint(bench):
     def main(safepoint=services.safepoint):
         for _ in repeat(None, 10 * N):
             safepoint()
 
-    measure(
-        "Python safepoint, nothing pending", {"qt": lambda: threads.run(main)}, 10 * N, rounds=30
-    )
+    bench.measure("Python safepoint, nothing pending", {"qt": lambda: threads.run(main)}, 10 * N)
 
 
-def test_python_masks(measure):
+def test_python_masks(bench):
     def ours():
         for _ in repeat(None, N):
             services.unmask_signals(signal.SIGUSR1)
@@ -65,4 +63,4 @@ def test_python_masks(measure):
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
 
     functions = {"qt": lambda: threads.run(ours), "signal.pthread_sigmask": theirs}
-    measure("Python signal, unmask and mask", functions, N, rounds=10)
+    bench.measure("Python signal, unmask and mask", functions, N)

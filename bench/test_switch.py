@@ -1,4 +1,6 @@
-"""The C switch. Needs Debian's libboost-context-dev."""
+"""The C switch. The peer is in Debian's libboost-context-dev."""
+
+from needs import need_library
 
 TARGETS = {
     "C QT_BLOCKI, same call site": 2,
@@ -10,9 +12,10 @@ TARGETS = {
 }
 
 
-def test_against_boost(record_c):
-    record_c("switches.c", TARGETS, layers=("arch", "stack"), extra=("-l:libboost_context.a",))
+def test_against_boost(bench):
+    need_library("libboost_context.a")
+    bench.c("switches.c", TARGETS.get, layers=("arch", "stack"), extra=("-l:libboost_context.a",))
 
 
-def test_operations(record_c):
-    record_c("operations.c")
+def test_operations(bench):
+    bench.c("operations.c")

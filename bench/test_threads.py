@@ -5,24 +5,21 @@ runloom is there on CPython 3.13 and 3.14. It is called through its C module, it
 
 import asyncio
 import contextlib
-import importlib.util
-import math
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from functools import partial
 from itertools import repeat
 from pathlib import Path
 
-import gevent
-import gevent.queue
 import pytest
-import uvloop
 from loops import BATCH, N, in_turn, ping_pong, spawning
+from needs import installed, need_tool
 
 from qt import threads
 from tests.support import FREE_THREADED
-from tests.toolchain import HOST, need
+from tests.toolchain import HOST
 
 HERE = Path(__file__).parent
 TARGET = 1.5 if FREE_THREADED else 2
@@ -34,21 +31,23 @@ class Ours:
     run = staticmethod(threads.run)
 
 
-class Gevent:
-    spawn, pause = gevent.spawn, gevent.sleep
+def load_gevent():
+    import gevent.queue
 
-    class channel(gevent.queue.Channel):
-        send, recv = gevent.queue.Channel.put, gevent.queue.Channel.get
+    class Gevent:
+        spawn, pause = gevent.spawn, gevent.sleep
 
-    def run(main):
-        gevent.spawn(main)
-        gevent.wait()
+        class channel(gevent.queue.Channel):
+            send, recv = gevent.queue.Channel.put, gevent.queue.Channel.get
+
+        def run(main):
+            gevent.spawn(main)
+            gevent.wait()
+
+    return Gevent
 
 
-def packages():
-    """runloom is loaded late, since every switch of ours then looks at its thread-local words."""
-    if not importlib.util.find_spec("runloom_c"):
-        return {"qt": Ours, "gevent": Gevent}
+def load_runloom():
     import runloom_c
 
     class Runloom:
@@ -58,7 +57,12 @@ def packages():
             runloom_c.fiber(main)
             runloom_c.run()
 
-    return {"runloom": Runloom, "qt": Ours, "gevent": Gevent}
+    return Runloom
+
+
+def packages():
+    peers = {"runloom": load_runloom, "gevent": load_gevent}
+    return {"qt": Ours} | {who: load() for who, load in peers.items() if installed(who)}
 
 
 async def in_turn_async():
@@ -103,24 +107,27 @@ ROWS = {
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_python(measure, row):
+def test_python(bench, row):
     plain, asynchronous = ROWS[row]
     functions = {who: partial(api.run, partial(plain, api)) for who, api in packages().items()}
-    functions["uvloop"] = lambda: uvloop.run(asynchronous())
+    if installed("uvloop"):
+        import uvloop
+
+        functions["uvloop"] = lambda: uvloop.run(asynchronous())
     functions["asyncio"] = lambda: asyncio.run(asynchronous())
-    measure(row, functions, N, target=TARGET if "runloom" in functions else None, rounds=60)
+    bench.measure(row, functions, N, target={"runloom": TARGET})
 
 
-def test_echo(record):
+def test_echo(bench):
     """The servers have one CPU, and the client, which is C, has another if there is one."""
 
     def busy(server):
         return int(Path(f"/proc/{server.pid}/schedstat").read_text().split()[0])
 
     client, cpus = HOST.build(HERE / "c" / "echo_client.c", layers=()), os.sched_getaffinity(0)
-    servers, turns = {}, {who: [] for who in ["qt", "uvloop", "asyncio", "gevent"]}
+    servers, waits, costs = {}, defaultdict(list), defaultdict(list)
     with contextlib.ExitStack() as stack:
-        for who in turns:
+        for who in filter(installed, ["qt", "uvloop", "asyncio", "gevent"]):
             command = [sys.executable, HERE / "echo_servers.py", who]
             server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
             stack.callback(server.kill)
@@ -128,33 +135,27 @@ def test_echo(record):
             servers[who] = server, int(server.stdout.readline())
         stack.callback(os.sched_setaffinity, 0, cpus)
         os.sched_setaffinity(0, {max(cpus)})
-        for who, (server, port) in [*servers.items()] * 30:
-            before = busy(server)
-            rate, requests = map(float, HOST.check(client, port).split())
-            turns[who].append((rate, (busy(server) - before) / requests))
-    for who, figures in turns.items():
-        rates, costs = zip(*figures, strict=True)
-        record("Python echo, the server's CPU time for a request", who, min(costs), target=1.2)
-        record("Python echo, the client's rate", who, max(rates), "req/s")
+        for _ in bench.rounds(10):
+            for who, (server, port) in servers.items():
+                before = busy(server)
+                *intervals, requests = map(float, HOST.check(client, port).split())
+                waits[who] += intervals
+                costs[who].append((busy(server) - before) / requests)
+    bench.times("Python echo, the server's CPU time for a request", costs, {"uvloop": 1.2})
+    bench.times("Python echo, the time between replies", waits)
 
 
-def test_c_against_go(record, tmp_path):
-    need("go")
+def test_c_against_go(bench, tmp_path):
+    need_tool("go")
     go, ours = tmp_path / "go", HOST.build(HERE / "c" / "threads.c", layers=LAYERS)
     subprocess.run(["go", "build", "-o", go, HERE / "go" / "threads.go"], check=True)
-    best = {}
-    for program in [ours, go] * 3:
-        for line in HOST.check(program).splitlines():
-            row, who, text = line.split("\t")
-            best[row, who] = min(float(text), best.get((row, who), math.inf))
-    for (row, who), value in best.items():
-        record(row, who, value, target=1.5)
+    outputs = (HOST.check(program) for _ in bench.rounds(3) for program in (ours, go))
+    bench.lines("".join(outputs), lambda row: 1.5)
 
 
-def test_two_workers(record_c):
-    rows = ["Mandelbrot in 256 tiles, two workers", "Matrix product in 8 parts, two workers"]
-    record_c("parallel.c", dict.fromkeys(rows, 1.8), layers=LAYERS)
+def test_two_workers(bench):
+    bench.c("parallel.c", lambda row: {"one worker": 1.8}, layers=LAYERS)
 
 
-def test_migration(record_c):
-    record_c("migration.c")
+def test_migration(bench):
+    bench.c("migration.c")

@@ -4,7 +4,6 @@ The machine's two CPUs are not always worth two, so each speed-up stands beside 
 threads in the same rounds.
 """
 
-import math
 import multiprocessing
 import platform
 import random
@@ -18,11 +17,12 @@ from pathlib import Path
 
 import pytest
 from loops import N, in_turn, ping_pong, spawning
-from test_patching import WORKERS, gunicorn, load
+from needs import installed, need_modules
+from test_patching import WORKERS, load
 
 import qt
 from qt import threads
-from tests.toolchain import HOST, need
+from tests.toolchain import HOST
 
 HERE = Path(__file__).parent
 HAS_GIL = getattr(sys, "_is_gil_enabled", lambda: True)()
@@ -32,13 +32,15 @@ pytestmark = [
 ]
 
 
-def fastest(functions, rounds):
-    best = dict.fromkeys(functions, math.inf)
-    for key, function in [*functions.items()] * rounds:
-        start = time.perf_counter()
+def timed(bench, functions, rounds, operations=1):
+    """The functions start threads of their own, so the runner's frames are under none of them."""
+
+    def once(function):
+        start = time.perf_counter_ns()
         function()
-        best[key] = min(best[key], time.perf_counter() - start)
-    return best
+        return (time.perf_counter_ns() - start) / operations
+
+    return bench.take_turns({key: partial(once, each) for key, each in functions.items()}, rounds)
 
 
 def on_os_threads(count, function):
@@ -72,14 +74,15 @@ def in_processes(count, function):
         child.join()
 
 
-def test_fibers_on_two_os_threads(record):
+def test_fibers_on_two_os_threads(bench):
     ways = {"qt": on_os_threads, "processes": in_processes}
-    best = fastest(
-        {(who, n): partial(ways[who], n, use_fibers) for who in ways for n in (1, 2)}, 40
-    )
+    functions = {(who, n): partial(ways[who], n, use_fibers) for who in ways for n in (1, 2)}
+    times = timed(bench, functions, 20)
     for who in ways:
-        speed_up = 2 * best[who, 1] / best[who, 2]
-        record("Two OS threads that create and switch fibers, against one", who, speed_up, "times")
+        speed_up = 2 * min(times[who, 1]) / min(times[who, 2])
+        bench.figure(
+            "Two OS threads that create and switch fibers, against one", who, speed_up, "times"
+        )
 
 
 # Jobs.
@@ -171,18 +174,22 @@ def with_os_threads(jobs, cores):
 
 
 @pytest.mark.parametrize("row", JOBS)
-def test_jobs(record, row):
-    ways = {"qt": with_qt, "OS threads": with_os_threads, "runloom": with_runloom}
-    best = fastest({(who, n): partial(ways[who], JOBS[row], n) for who in ways for n in (1, 2)}, 40)
+def test_jobs(bench, row):
+    ways = {"qt": with_qt, "OS threads": with_os_threads}
+    ways |= {"runloom": with_runloom} if installed("runloom") else {}
+    functions = {(who, n): partial(ways[who], JOBS[row], n) for who in ways for n in (1, 2)}
+    times = timed(bench, functions, 20)
+    bench.times(f"{row}, on two cores", {who: times[who, 2] for who in ways})
     for who in ways:
-        record(f"{row}, two cores against one", who, best[who, 1] / best[who, 2], "times", 0.95)
-        record(f"{row}, on two cores", who, best[who, 2] * 1e9)
+        speed_up = min(times[who, 1]) / min(times[who, 2])
+        bench.figure(f"{row}, two cores against one", who, speed_up, "times", 0.95)
 
 
-def test_example(record):
+def test_example(bench):
     main = runpy.run_path(HERE.parent / "examples" / "word_pipeline.py")["main"]
-    best = fastest({n: partial(threads.run, main, n, 200, cores=n) for n in (1, 2)}, 30)
-    record("examples/word_pipeline.py, two cores against one", "qt", best[1] / best[2], "times")
+    cores = {"qt": 2, "one core": 1}
+    functions = {who: partial(threads.run, main, n, 200, cores=n) for who, n in cores.items()}
+    bench.times("examples/word_pipeline.py, on two cores", timed(bench, functions, 20))
 
 
 # The scheduler's own operations.
@@ -202,8 +209,9 @@ ROWS = {
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_operations(record, row):
+def test_operations(bench, row):
     """A long run, since starting the cores is part of it."""
+    need_modules("runloom")
     import runloom_c
 
     class Ours:
@@ -222,24 +230,19 @@ def test_operations(record, row):
         "qt": partial(threads.run, main, Ours, cores=2),
         "runloom": partial(on_hubs, 2, partial(main, Runloom)),
     }
-    for who, seconds in fastest(ways, 15).items():
-        record(row, who, seconds * 1e8 / operations, target=1.5)
+    bench.times(row, timed(bench, ways, 15, 10 * operations), target=1.5)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it decodes x86-64")
-def test_atomic_instructions(record):
+def test_atomic_instructions(bench):
     counter = HOST.build(HERE / "c" / "atomics.c", layers=())
     lines = HOST.check(counter, sys.executable, HERE / "atomics.py").splitlines()
     for row, count in zip(lines[::2], lines[1::2], strict=True):
-        record(f"Atomic instructions in {row}", "qt", int(count) / 100, "each")
+        bench.figure(f"Atomic instructions in {row}", "qt", int(count) / 100, "each")
 
 
-def test_flask_on_two_cores(record, tmp_path):
-    need("wrk")
+def test_flask_on_two_cores(bench, tmp_path):
     setups = {"qt": ("-k qt", 2), "one core": ("-k qt", 1), "gthread": (WORKERS["gthread"], 1)}
-    best = dict.fromkeys(setups, 0)
-    for who in [*setups] * 3:
-        with gunicorn(tmp_path, *setups[who]) as port:
-            best[who] = max(best[who], load(port, "/compute", 1000)[0])
-    for who, rate in best.items():
-        record("Flask that computes, 1,000 connections, two cores", who, rate, "/s", target=1.6)
+    sides = {who: partial(load, tmp_path, "/compute", *setup) for who, setup in setups.items()}
+    times = {who: [each for each, _ in runs] for who, runs in bench.take_turns(sides, 2).items()}
+    bench.times("Flask that computes, 1,000 connections, two cores, a request", times, target=1.6)

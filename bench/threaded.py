@@ -1,4 +1,4 @@
-"""threaded.py [--gevent] NAME [ARGUMENT...]: an ordinary threaded program, and one figure."""
+"""threaded.py [--gevent] NAME [ARGUMENT...]: an ordinary threaded program, and its figures."""
 
 import sys
 
@@ -14,13 +14,13 @@ import threading
 import time
 
 
-def fastest(function, operations, rounds=15):
+def timed(function, operations, rounds=10):
     times = []
     for _ in range(rounds):
-        start = time.perf_counter()
+        start = time.perf_counter_ns()
         function(operations)
-        times.append(time.perf_counter() - start)
-    return min(times) * 1e9 / operations
+        times.append((time.perf_counter_ns() - start) / operations)
+    return times
 
 
 def in_threads(count, function):
@@ -38,7 +38,7 @@ def start_and_join():
             thread.start()
             thread.join()
 
-    return fastest(work, 500)
+    return timed(work, 500)
 
 
 def round_trip():
@@ -53,25 +53,28 @@ def round_trip():
 
     forth, back = queue.Queue(), queue.Queue()
     threading.Thread(target=echo, daemon=True).start()
-    return fastest(work, 2000)
+    return timed(work, 2000)
 
 
-def memory(*kinds):
+def memory():
     with open("/proc/self/status") as status:
-        return sum(int(line.split()[1]) for line in status if line.startswith(kinds))
+        kib = {line.split(":")[0]: int(line.split()[1]) for line in status if line.startswith("Vm")}
+    return kib["VmRSS"], kib["VmRSS"] + kib["VmPTE"]
 
 
-def asleep(count, *kinds):
+def asleep(count):
+    """The KB for each, without and with page tables."""
+
     def sleep():
         begun.append(None)
         time.sleep(3600)
 
-    before, begun = memory(*kinds), []
+    before, begun = memory(), []
     for _ in range(int(count)):
         threading.Thread(target=sleep, daemon=True).start()
     while len(begun) < int(count):
         time.sleep(0.01)
-    return (memory(*kinds) - before) * 1.024 / int(count)
+    return [(now - then) * 1.024 / int(count) for then, now in zip(before, memory(), strict=True)]
 
 
 def cpu_for_each(clients, calls, client):
@@ -93,7 +96,7 @@ def https(port, certificate):
     done = []
     figure = cpu_for_each(500, 10, client)
     assert len(done) == 5000
-    return figure
+    return [figure]
 
 
 def redis_py(port):
@@ -107,8 +110,8 @@ def redis_py(port):
     cpu_for_each(200, 5, client)
     figure = cpu_for_each(200, 100, client)
     assert int(store.get(key)) == 200 * 105
-    return figure
+    return [figure]
 
 
-print(globals()[sys.argv[1]](*sys.argv[2:]), flush=True)
+print(*globals()[sys.argv[1]](*sys.argv[2:]), flush=True)
 os._exit(0)

@@ -127,6 +127,7 @@ def time_fork():
 
 
 def serve(wave, count):
+    print("ready", flush=True)
     for line in sys.stdin:
         if line.strip() == "fork":
             wave(count, time_fork)

@@ -1,5 +1,5 @@
 /* Load for an echo server on the loopback port in argv[1]. Each connection keeps one small request
- * in flight. Prints the requests per second of the best interval, and the number of requests. */
+ * in flight. Prints the ns for a request in each interval, and then the number of requests. */
 #define _GNU_SOURCE
 #include "bench.h"
 
@@ -22,19 +22,17 @@ int main(int argc, char **argv)
             send(sockets[i], message, SIZE, 0) != SIZE)
             return 1;
     }
-    double best = 0;
     for (int interval = 0; interval < INTERVALS; interval++) {
         double start = now_ns();
         for (int i = 0; i < SWEEPS * CONNECTIONS; i++)
             if (recv(sockets[i % CONNECTIONS], message, SIZE, MSG_WAITALL) != SIZE ||
                 send(sockets[i % CONNECTIONS], message, SIZE, 0) != SIZE)
                 return 1;
-        double rate = SWEEPS * CONNECTIONS * 1e9 / (now_ns() - start);
-        best = rate > best ? rate : best;
+        printf("%f ", (now_ns() - start) / (SWEEPS * CONNECTIONS));
     }
     for (int i = 0; i < CONNECTIONS; i++) /* so that closing does not reset the connection */
         if (recv(sockets[i], message, SIZE, MSG_WAITALL) != SIZE)
             return 1;
-    printf("%f %d\n", best, (INTERVALS * SWEEPS + 1) * CONNECTIONS);
+    printf("%d\n", (INTERVALS * SWEEPS + 1) * CONNECTIONS);
     return 0;
 }

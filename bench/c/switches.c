@@ -12,7 +12,7 @@ typedef struct {
 transfer_t jump_fcontext(void *to, void *data);
 void *make_fcontext(void *top, size_t size, void (*function)(transfer_t));
 
-enum { N = 20000, ROUNDS = 20, TURNS = 120, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
+enum { N = 20000, ROUNDS = 20, TURNS = 50, RING = 10000, STACK = 64 << 10, AHEAD = 8 };
 
 static qt_stack_t *stacks[RING];
 

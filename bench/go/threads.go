@@ -3,7 +3,6 @@ package main
 
 import (
 	"fmt"
-	"math"
 	"runtime"
 	"sync"
 	"time"
@@ -15,13 +14,12 @@ const n, batch, rounds = 100000, 100, 15
 var group sync.WaitGroup
 
 func report(row string, run func() int) {
-	best := math.Inf(1)
 	for round := 0; round < rounds; round++ {
 		start := time.Now()
 		operations := run()
-		best = math.Min(best, float64(time.Since(start).Nanoseconds())/float64(operations))
+		each := float64(time.Since(start).Nanoseconds()) / float64(operations)
+		fmt.Printf("%s\tGo\t%f\n", row, each)
 	}
-	fmt.Printf("%s\tGo\t%f\n", row, best)
 }
 
 func yieldOften() {
