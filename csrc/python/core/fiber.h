@@ -62,8 +62,8 @@ enum {
     CARE_FRESH = 1 << 3,     /* it has started, and has yet to park */
     CARE_WATCHED = 1 << 4,   /* fiber_hooks.unwatch is due when it is resumed or ends */
     CARE_UNUSUAL = 1 << 5,   /* it left with more state than a switch usually saves */
+    CARE_SURVEYED = 1 << 6,  /* it has not run since the collector looked; see collector.c */
 
-    CARE_CHECKING = 1 << 6, /* every stack is sealed when it parks */
     CARE_DOOMED = 1 << 7,   /* fibers are waiting to be unwound */
     CARE_BARRED = 1 << 8,   /* nothing may switch; see home_bar */
     CARE_FENCED = 1 << 9,   /* control must stay within `fence`; see life.c */
@@ -72,6 +72,8 @@ enum {
     CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
     CARE_LOCALS = 1 << 13,  /* a search for thread-local words is due; see locals.h */
     CARE_KEYS = 1 << 14,    /* a search has found a pthread key, which is not among `words` */
+
+    CARE_CHECKING = 1 << 15, /* every stack is sealed when it parks */
 };
 
 typedef struct {
@@ -90,6 +92,7 @@ typedef struct {
     bool (*dismiss)(Fiber *self);
 
     bool collectable;    /* a cycle through its parked frames is garbage */
+    bool shows_calls;    /* so is one through its calls to C, which makes a pass dearer */
     bool is_root;        /* with no GIL: while it has frames, its handle is never garbage */
     bool shares_tracing; /* it is inside a trace function whenever its main fiber is */
     bool lends_later;    /* its layer calls qt_stack_lend_ for the stacks that such fibers leave */

@@ -157,7 +157,7 @@ PyObject *fiber_land_with_care(Fiber *self, void *sent)
         restore_unusual(home, self);
     Fiber *previous = fiber_land(home, self);
     home->care &= ~CARE_LANDING;
-    self->care &= ~(CARE_SEALED | CARE_UNUSUAL);
+    self->care &= ~(CARE_SEALED | CARE_UNUSUAL | CARE_SURVEYED);
     if (likely(!home->visitor)) {
         settle(previous);
     } else {
