@@ -11,7 +11,7 @@ import pytest
 
 import qt
 from qt.greenlet import greenlet
-from tests.support import FREE_THREADED, check_python, on_thread, pause, started
+from tests.support import FREE_THREADED, check_python, on_thread, pause, started, unraisable
 
 KINDS = pytest.mark.parametrize("kind", [qt.Fiber, greenlet])
 
@@ -183,3 +183,95 @@ def test_only_one_thread_starts_a_greenlet_that_both_claim():
         for rival in rivals:
             action(rival)
     assert sorted(map(id, ran)) == sorted(map(id, candidates))
+
+
+SCRIPT = """
+class Base:
+    def wait(self):
+        pause()
+
+class Job(Base):
+    def result(self):
+        return 42
+
+def helper(_):
+    return Job().result()
+
+def run():
+    local = Job.result
+    try:
+        log.append(helper(Job().wait()))
+    finally:
+        del globals()["helper"], globals()["run"], Base.wait
+        collect_and_reuse_memory()
+        log.append(local(None))
+
+fiber = qt.Fiber(run)
+fiber.switch()
+"""
+
+
+def run_script(log):
+    namespace = {"qt": qt, "pause": pause, "log": log}
+    namespace["collect_and_reuse_memory"] = collect_and_reuse_memory
+    exec(SCRIPT, namespace)
+    return namespace
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_fiber_that_only_its_own_module_refers_to_is_collected(frozen):
+    if frozen:
+        gc.collect()
+        gc.freeze()
+    log = []
+    namespace = run_script(log)
+    references = [weakref.ref(namespace[name]) for name in ("fiber", "run", "helper", "Job")]
+    gc.collect()
+    assert log == []
+    del namespace
+    gc.collect()
+    assert log == [42]
+    gc.collect()
+    assert not any(reference() for reference in references)
+
+
+def test_fiber_that_was_found_keeps_what_only_its_frames_hold():
+    source = """
+def run():
+    operand = made.pop()
+    try:
+        pause()
+    except qt.FiberExit:
+        pass
+    return operand(pause())
+
+made = [lambda _: 42]
+fiber = qt.Fiber(globals().pop("run"))
+fiber.switch()
+"""
+    namespace = {"qt": qt, "pause": pause}
+    exec(source, namespace)
+    reference = weakref.ref(namespace["fiber"])
+    del namespace
+    with unraisable() as messages:
+        collect_and_reuse_memory()
+    assert len(messages) == 1 and "ignored FiberExit" in messages[0]
+    assert reference().switch(None) == 42
+
+
+def test_collecting_a_fiber_that_is_inside_a_generator_loses_no_reference():
+    def generator(target):
+        yield target.switch()
+
+    def body(target):
+        me, running = qt.current(), generator(target)
+        return next(running), me
+
+    def counts():
+        collect_and_reuse_memory()
+        return sys.getrefcount(main), sys.getrefcount(method)
+
+    main, method = qt.current(), qt.Fiber.switch
+    before = counts()
+    qt.Fiber(body).switch(main)
+    assert counts() == before

@@ -7,6 +7,9 @@
  * such an object, its Contents, which shows the rest. A callback takes these out of gc.garbage when
  * the pass is over, and has their fibers unwound.
  *
+ * Some references take more work to find than a tp_traverse may do. A callback surveys the fiber
+ * for those before the pass, and what it finds holds for as long as the fiber has CARE_SURVEYED.
+ *
  * A fiber with no Contents shows nothing, so a missed callback can leak but cannot crash. */
 #include "python/core/collector.h"
 
@@ -14,26 +17,71 @@
 #include "python/core/seal.h"
 #include "python/core/stack.h"
 
+/* An array that grows. Null is an empty one. */
+typedef struct {
+    size_t count, capacity;
+    void *items[];
+} pointers_t;
+
+#define FOR_EACH_POINTER(item, array)                   \
+    for (void **item = (array) ? (array)->items : NULL; \
+         item && item < (array)->items + (array)->count; item++)
+
+static int append(void *item, void *place)
+{
+    pointers_t *array = *(pointers_t **)place;
+    size_t count = array ? array->count : 0;
+    if (!array || count == array->capacity) {
+        size_t capacity = 2 * count + 6;
+        if (!(array = PyMem_RawRealloc(array, sizeof *array + capacity * sizeof item)))
+            return -1;
+        array->capacity = capacity;
+        *(pointers_t **)place = array;
+    }
+    array->items[count] = item;
+    array->count = count + 1;
+    return 0;
+}
+
+static void clear(pointers_t **place)
+{
+    PyMem_RawFree(*place);
+    *place = NULL;
+}
+
 typedef struct {
     PyObject_HEAD
     Fiber *fiber; /* which owns this, and the references that this shows; null once it has ended */
-    uint64_t serial; /* among those of its home */
+    uint64_t serial;   /* among those of its home */
+    pointers_t *pins;  /* with no GIL: references to what the frames refer to with no count */
+    pointers_t *slots; /* with no GIL, in a pass: see interp_each_uncounted_operand */
 } Contents;
+
+static bool is_surveyed(const Fiber *fiber)
+{
+    return fiber->care & CARE_SURVEYED && fiber_is_parked(fiber);
+}
 
 static int contents_traverse(Contents *self, visitproc visit, void *arg)
 {
     Fiber *fiber = self->fiber;
     if (fiber && fiber_is_parked(fiber))
         stack_prefetch_parked(fiber_next_in_crowd(fiber));
+    FOR_EACH_POINTER (pin, self->pins)
+        Py_VISIT(*pin);
     int status = fiber ? fiber_traverse_fields(fiber, visit, arg) : 0;
     if (status == 0 && fiber && fiber_is_readable(fiber))
         status = interp_traverse(&fiber->interp, visit, arg);
     return status;
 }
 
-static void contents_dealloc(PyObject *self)
+static void contents_dealloc(Contents *self)
 {
     PyObject_GC_UnTrack(self);
+    FOR_EACH_POINTER (pin, self->pins)
+        Py_DECREF(*pin);
+    clear(&self->pins);
+    clear(&self->slots);
     PyObject_GC_Del(self);
 }
 
@@ -48,7 +96,7 @@ static PyTypeObject Contents_Type = {
     .tp_basicsize = sizeof(Contents),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_DISALLOW_INSTANTIATION,
     .tp_traverse = (traverseproc)contents_traverse,
-    .tp_dealloc = contents_dealloc,
+    .tp_dealloc = (destructor)contents_dealloc,
     .tp_del = never_called,
 };
 
@@ -63,8 +111,7 @@ void collector_show(Fiber *fiber)
     interp_resume_collector(paused);
     PyErr_Restore(type, value, traceback);
     if (self) {
-        self->fiber = fiber;
-        self->serial = fiber->home->shown++;
+        *self = (Contents){self->ob_base, .fiber = fiber, .serial = fiber->home->shown++};
         fiber->contents = (PyObject *)self;
         PyObject_GC_Track(self);
     }
@@ -77,8 +124,55 @@ void collector_forget(Fiber *fiber)
 }
 
 /* With no GIL, frames have references that are in no count, and missing one of those is not safe.
- * A fiber's Contents cannot show them: the collector frees such an object as soon as it has once
- * been unreachable. So each home has an anchor, which is never garbage and keeps them all. */
+ * Nor is it enough to show them. Once an object has been unreachable, even if it is then spared, it
+ * is freed with its last counted reference. So a survey pins each with a reference from the
+ * Contents, which lasts for the pass, or if the object was unreachable for the fiber's life. For
+ * all other frames each home has an anchor, which is never garbage. */
+
+static int add_pin(PyObject *object, void *contents)
+{
+    if (append(object, &((Contents *)contents)->pins) < 0)
+        return -1;
+    Py_INCREF(object);
+    return 0;
+}
+
+/* Frees no object. */
+static int unpin_frames(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    Contents *self = (Contents *)fiber->contents;
+    if (!self)
+        return 0;
+    if (is_surveyed(fiber)) {
+        FOR_EACH_POINTER (slot, self->slots)
+            interp_uncount_operand(*slot);
+    }
+    clear(&self->slots);
+    fiber->care &= ~CARE_SURVEYED;
+    size_t kept = 0;
+    FOR_EACH_POINTER (pin, self->pins) {
+        if (interp_dies_only_in_a_pass(*pin))
+            Py_DECREF(*pin);
+        else
+            self->pins->items[kept++] = *pin;
+    }
+    if (kept)
+        self->pins->count = kept;
+    else
+        clear(&self->pins);
+    return 0;
+}
+
+static int pin_frames(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    Contents *self = (Contents *)fiber->contents;
+    unpin_frames(fiber, NULL); /* in case the end of the last pass was missed */
+    if (self && fiber_is_readable(fiber) &&
+        interp_keep_deferred(&fiber->interp, add_pin, self) == 0 &&
+        interp_each_uncounted_operand(&fiber->interp, append, &self->slots) == 0)
+        fiber->care |= CARE_SURVEYED;
+    return 0;
+}
 
 typedef struct {
     PyObject_HEAD
@@ -93,13 +187,19 @@ static int anchor_traverse(Anchor *self, visitproc visit, void *arg)
     int status = interp_keep_functions(home->id, visit, arg);
     QT_LIST_FOREACH (link, &home->fibers) {
         Fiber *fiber = QT_CONTAINER(link, Fiber, link);
-        if (fiber_is_readable(fiber))
+        if (!is_surveyed(fiber) && fiber_is_readable(fiber))
             status |= interp_keep_deferred(&fiber->interp, visit, arg);
         if (fiber->kind && fiber->kind->is_root && fiber->state != FIBER_NEW &&
             fiber->handle != (PyObject *)fiber && Py_REFCNT(fiber->handle))
             status |= interp_keep(fiber->handle, visit, arg);
     }
     return status;
+}
+
+static void anchor_dealloc(PyObject *self)
+{
+    PyObject_GC_UnTrack(self);
+    PyObject_GC_Del(self);
 }
 
 static PyTypeObject Anchor_Type = {
@@ -109,7 +209,7 @@ static PyTypeObject Anchor_Type = {
     .tp_basicsize = sizeof(Anchor),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_DISALLOW_INSTANTIATION,
     .tp_traverse = (traverseproc)anchor_traverse,
-    .tp_dealloc = contents_dealloc,
+    .tp_dealloc = anchor_dealloc,
 };
 
 int collector_enter(Home *home)
@@ -244,6 +344,8 @@ static PyObject *renew_homes(void)
             Py_CLEAR(home->box);
     }
     PyErr_Clear();
+    if (!interp_is_finalizing())
+        each_fiber(pin_frames, NULL);
     return boxes;
 }
 
@@ -279,6 +381,10 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
                 fiber_hooks.tidy();
         }
         Py_RETURN_NONE;
+    }
+    if (!INTERP_HAS_GIL) {
+        INTERP_STOP_OTHERS();
+        each_fiber(unpin_frames, NULL);
     }
     /* A full pass makes up for any call that CPython has skipped, when the list changed under it.
      */

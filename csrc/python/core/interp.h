@@ -5,6 +5,7 @@
  *
  *   interp.c             a new fiber's state, recursion, the JIT, and checking the layout
  *   interp_frames.c      a parked fiber's frames: reading them, and what they own
+ *   interp_bytecode.c    the instruction that such a frame is in the middle of
  *   interp_monitoring.c  keeping their code up to date
  *   interp_exit.c        the end of a thread state
  *   interp_threads.h     what stands in for the GIL in a free-threaded build
@@ -430,6 +431,12 @@ int interp_keep_deferred(const interp_fiber_t *fiber, visitproc visit, void *arg
 int interp_keep_c_refs(const interp_fiber_t *fiber, visitproc visit, void *arg);
 int interp_keep_functions(uint64_t thread_id, visitproc visit, void *arg);
 
+/* Visits the slots that a pass would wrongly give a counted reference, should it find the fiber. If
+ * the fiber has not run meanwhile, the second function takes that back, and frees nothing. */
+int interp_each_uncounted_operand(const interp_fiber_t *fiber, int (*visit)(void *slot, void *arg),
+                                  void *arg);
+void interp_uncount_operand(void *slot);
+
 /* Whether references to it may be deferred, so that it outlives its last counted one. */
 bool interp_dies_only_in_a_pass(PyObject *function);
 
@@ -442,6 +449,8 @@ void interp_thaw(PyObject *object);
 #define interp_keep_c_refs(fiber, visit, arg) 0
 #define interp_keep_deferred(fiber, visit, arg) ((void)(visit), (void)(arg), 0)
 #define interp_keep_functions(thread_id, visit, arg) 0
+#define interp_each_uncounted_operand(fiber, visit, arg) 0
+#define interp_uncount_operand(slot) (void)(slot)
 #define interp_dies_only_in_a_pass(function) false
 #define interp_is_frozen(object) false
 #define interp_thaw(object) (void)0

@@ -19,11 +19,15 @@ bool interp_dies_only_in_a_pass(PyObject *function)
     return _PyObject_HasDeferredRefcount(function) && !interp_is_finalizing();
 }
 
+static bool is_uncounted(_PyStackRef slot)
+{
+    return object_in(slot) && !owned(slot) && !_Py_IsImmortal(object_in(slot));
+}
+
 /* A borrowed reference has the same tag, but is backed by one that counts. */
 static bool is_deferred(_PyStackRef slot)
 {
-    return slot.bits & Py_TAG_BITS && object_in(slot) &&
-           _PyObject_HasDeferredRefcount(object_in(slot));
+    return is_uncounted(slot) && _PyObject_HasDeferredRefcount(object_in(slot));
 }
 
 /* CPython does not keep the function of a running frame, so one may have gone before we looked. */
@@ -93,9 +97,40 @@ int interp_keep_functions(uint64_t thread_id, visitproc visit, void *arg)
     return status;
 }
 
+/* When the collector finds a generator unreachable, it gives every slot of its frame a counted
+ * reference. But an instruction that is under way has copies of its operands in C variables, and
+ * releases those, which still say that there is nothing to release. */
+int interp_each_uncounted_operand(const interp_fiber_t *fiber, int (*visit)(void *slot, void *arg),
+                                  void *arg)
+{
+    int status = 0;
+    frame_t *callee = NULL;
+    FOR_EACH_FRAME (frame, fiber) {
+        if (frame->owner == FRAME_OWNED_BY_GENERATOR && is_in_c_call(frame, callee)) {
+            _PyStackRef *top = frame->stackpointer;
+            int operands = Py_MAX(interp_instruction(frame).operands, 1);
+            /* A deferred one that is no operand could outlast the fiber, and with it the pin. */
+            for (_PyStackRef *slot = _PyFrame_Stackbase(frame); slot < top; slot++)
+                if (is_uncounted(*slot) && (top - slot <= operands || !is_deferred(*slot)))
+                    status |= visit(slot, arg);
+        }
+        callee = frame;
+    }
+    return status;
+}
+
+void interp_uncount_operand(void *place)
+{
+    _PyStackRef *slot = place;
+    PyObject *counted = owned(*slot);
+    if (counted)
+        slot->bits |= Py_TAG_REFCNT;
+    Py_XDECREF(counted);
+}
+
 static void count_reference(_PyStackRef *slot)
 {
-    if (is_deferred(*slot))
+    if (is_uncounted(*slot))
         *slot = PyStackRef_FromPyObjectSteal(Py_NewRef(PyStackRef_AsPyObjectBorrow(*slot)));
 }
 

@@ -49,6 +49,18 @@ static inline bool is_marker(const frame_t *frame)
 #endif
 }
 
+/* Whether a parked frame is in the middle of an instruction that has called C code. `callee` is the
+ * next frame in, or null. */
+static inline bool is_in_c_call(const frame_t *frame, const frame_t *callee)
+{
+#if PY_FROM(14)
+    return !is_marker(frame) && frame->stackpointer && (!callee || is_marker(callee));
+#else
+    (void)callee;
+    return !is_marker(frame) && frame->stacktop < 0;
+#endif
+}
+
 static inline PyCodeObject *code_of(frame_t *frame)
 {
 #if PY_FROM(13)
@@ -94,6 +106,22 @@ static inline PyObject *owned(_PyStackRef slot)
 /* Stands in for the base frame of a thread state that may go before its fibers do. */
 extern frame_t interp_lasting_base;
 #endif
+
+/* The instruction that a frame is in, if it calls or iterates over an object. */
+typedef struct {
+    enum {
+        DOES_OTHER,
+        DOES_CALL,      /* two slots for the callable, and one for each argument */
+        DOES_STAR_CALL, /* the same two, a sequence and perhaps a dict */
+        DOES_NEXT,      /* an iterator, and perhaps what is sent to it */
+        DOES_UNPACK,    /* an iterable */
+    } does;
+    int operands; /* how many slots at the top of the value stack it uses */
+    int top;      /* the index in `localsplus` just above those */
+} instruction_t;
+
+/* For a frame that is_in_c_call. Runs no Python code and raises nothing. */
+instruction_t interp_instruction(frame_t *frame);
 
 int interp_watch_monitoring(void);
 void interp_guard_frame_getters(void);
