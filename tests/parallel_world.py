@@ -43,7 +43,7 @@ class Player(World):
         self.others = NotOurs()
 
     def as_garbage(self, action):
-        """Another thread may collect it at any time, and a world has one thread at a time."""
+        """Another thread may be the one to free it, and a world has one thread at a time."""
         me = threading.current_thread()
         return Finalized(lambda: threading.current_thread() is me and action())
 

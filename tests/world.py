@@ -344,7 +344,7 @@ class World:
 
     @among(PLACES)
     def in_finalizer(self, action):
-        Finalized(action)
+        self.as_garbage(action)
 
     @among(PLACES)
     def in_collection(self, action):
