@@ -1,4 +1,4 @@
-"""Leak checks, for tests marked `leaks`.
+"""The suite's settings, and leak checks for tests marked `leaks`.
 
 Such a test must leave no fiber or stack behind. On a debug CPython it also runs several times, and
 must not gain references every time, but for a number that the mark says are `lost` by CPython.
@@ -23,6 +23,21 @@ untimed = settings(deadline=None, suppress_health_check=list(HealthCheck), state
 settings.register_profile("quick", untimed, derandomize=True, max_examples=50)
 settings.register_profile("long", untimed, derandomize=False, max_examples=3000)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--list-skipped",
+        metavar="FILE",
+        help="write the skipped tests to FILE, for `pytest @FILE` to run",
+    )
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if path := config.getoption("--list-skipped"):
+        reports = terminalreporter.getreports("skipped")
+        with open(path, "w") as file:
+            file.writelines(sorted(f"{report.nodeid}\n" for report in reports))
 
 
 def pytest_configure():

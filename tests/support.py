@@ -165,6 +165,7 @@ def outcome(function, *args):
 
 def certificate(folder):
     """A new self-signed one for localhost, with its key, in one file."""
+    need("openssl")
     path = folder / "localhost.pem"
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
     names = "-subj /CN=localhost -addext subjectAltName=DNS:localhost,IP:127.0.0.1"

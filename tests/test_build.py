@@ -61,7 +61,7 @@ def test_build_with_cf_protection_claims_none(tmp_path):
     objects = Toolchain("gcc", ("-O2", "-fcf-protection=full")).objects("arch")
 
     def notes(objects):
-        subprocess.run(["ld", "-r", "-o", tmp_path / "all.o", *objects], check=True)
+        inspect("ld", "-r", "-o", tmp_path / "all.o", *objects)
         return inspect("readelf", "--notes", tmp_path / "all.o")
 
     assert "IBT, SHSTK" in notes(path for path in objects if path.stem != "x86_64")

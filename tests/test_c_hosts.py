@@ -18,7 +18,7 @@ import pytest
 
 import qt
 from tests.support import JIT_ROOM
-from tests.toolchain import HOST, PROGRAMS, ROOT, WARNINGS, need, scratch
+from tests.toolchain import HOST, PROGRAMS, ROOT, WARNINGS, Toolchain, lacking, need, scratch
 
 EXAMPLES = ROOT / "examples"
 INCLUDES = (f"-I{qt.get_include()}", f"-I{sysconfig.get_path('include')}")
@@ -134,7 +134,10 @@ def test_header_is_valid_cxx():
 @pytest.mark.once
 def test_host_program_runs_one_script_per_fiber(tmp_path):
     config = sysconfig.get_config_vars()
-    library = [f"-L{config['LIBDIR']}", f"-L{config['LIBPL']}", f"-lpython{config['LDVERSION']}"]
+    places, name = (config["LIBDIR"], config["LIBPL"]), f"python{config['LDVERSION']}"
+    if not any(Path(place, f"lib{name}.{end}").exists() for place in places for end in ("so", "a")):
+        lacking(f"lib{name} is not installed")
+    library = [*(f"-L{place}" for place in places), f"-l{name}"]
     flags = [f"-Wl,-rpath,{config['LIBDIR']}", *config["LIBS"].split(), "-rdynamic"]
     host = HOST.build(EXAMPLES / "script_host.c", layers=(), extra=(*INCLUDES, *library, *flags))
     scripts = {
@@ -158,13 +161,14 @@ def test_host_program_runs_one_script_per_fiber(tmp_path):
 
 
 def make(target, *settings):
-    need("make", "pkg-config")
     output("make", "-C", ROOT, target, f"LIBQT_BUILD={scratch()}/libqt", *settings)
 
 
 @pytest.mark.once
 @pytest.mark.slow
 def test_installed_library_links_shared_and_static_and_exports_only_its_headers(tmp_path):
+    need("make", "nm", "pkg-config")
+    Toolchain(flags=("-static",)).need()
     prefix = tmp_path / "a prefix"
     make("install", f"PREFIX={prefix}")
     env = {"PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig", "LD_LIBRARY_PATH": f"{prefix}/lib"}

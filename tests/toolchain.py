@@ -21,11 +21,24 @@ WARNINGS = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
 INCLUDES = (f"-I{CSRC / 'include'}", f"-I{CSRC}", f"-I{PROGRAMS}")
 
 
+def lacking(reason):
+    """Skips the test for want of something optional. With REQUIRE_TOOLS set, fails it instead."""
+    (pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
 def need(*tools):
-    """Skips the test if a tool is absent, except in CI, which must have them all."""
     for tool in tools:
         if not shutil.which(tool):
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+            lacking(f"{tool} is not installed")
+
+
+@functools.cache
+def need_to_run(*command, what):
+    """For what can be installed and yet not work. The command must use nothing of ours."""
+    need(command[0])
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode != 0:
+        lacking(f"this machine cannot {what}: {done.stderr.strip() or done.returncode}")
 
 
 @functools.cache
@@ -56,16 +69,28 @@ class Toolchain:
     def __str__(self):
         return "".join([self.compiler, *self.flags])
 
-    def _compile(self, *args, cwd=None):
+    @functools.cache  # noqa: B019 (toolchains live as long as the test run)
+    def need(self):
+        """Tries an empty program, since a compiler can come without its libraries or plugins."""
         need(self.compiler, *self.runner[:1])
+        if self != HOST:  # which has built the package
+            source = Path(tempfile.mkdtemp(dir=scratch()), "empty.c")
+            source.write_text("int main(void) { return 0; }\n")
+            program, command = source.with_suffix(""), (self.compiler, *self.flags)
+            name = " ".join(command)
+            need_to_run(*command, source, "-o", program, what=f"link with {name}")
+            need_to_run(*self.runner, program, what=f"run what {name} builds")
+
+    def _compile(self, *args, cwd=None):
+        self.need()
         command = [self.compiler, "-std=c11", "-g", "-pthread", *WARNINGS, *INCLUDES, *self.flags]
         done = subprocess.run([*command, *args], cwd=cwd, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
 
-    @functools.cache  # noqa: B019 (toolchains live as long as the test run)
+    @functools.cache  # noqa: B019
     def objects(self, layer):
         """The object files of one folder of csrc."""
-        need(self.compiler, *self.runner[:1])
+        self.need()
         compiler = os.stat(shutil.which(self.compiler))
         key = repr((self.compiler, compiler.st_mtime, self.flags, self.arch, WARNINGS))
         folder = cache() / f"{layer}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
@@ -88,6 +113,7 @@ class Toolchain:
         return output
 
     def run(self, program, *args, env=None, timeout=120):
+        self.need()
         return subprocess.run(
             [*self.runner, program, *map(str, args)],
             env=os.environ | (env or {}),

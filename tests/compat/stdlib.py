@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 
-from tests.compat.support import HERE, OFFLINE, QT_RUN
+from tests.compat.support import HERE, QT_RUN, only_loopback
 
 PATIENCE = 45  # seconds for one test
 
@@ -22,7 +22,7 @@ def outcomes(module, folder, *, patched, left_out=()):
     launcher = [*QT_RUN, "--threads"] if patched else []
     while "" not in found:
         script = [sys.executable, "-P", HERE / "stdlib_suite.py", f"test.{module}", path]
-        command = [*OFFLINE, *launcher, *script, *left_out, *found]
+        command = [*only_loopback(), *launcher, *script, *left_out, *found]
         with open(folder / "log", "a") as log:
             options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             process = subprocess.Popen(command, cwd=folder, start_new_session=True, **options)

@@ -9,16 +9,24 @@ import sys
 import time
 from pathlib import Path
 
+from tests.toolchain import need_to_run
+
 HERE = Path(__file__).parent
 QT_RUN = [sys.executable, "-m", "qt", "run"]
-OFFLINE = ["unshare", "--net", "--map-root-user", sys.executable, "-P", HERE / "offline.py"]
 PATIENCE = 120  # seconds
+
+
+def only_loopback():
+    """What to put before a command to give it a network of its own."""
+    unshare = ["unshare", "--net", "--map-root-user"]
+    need_to_run(*unshare, "true", what="make a network namespace")
+    return [*unshare, sys.executable, "-P", HERE / "offline.py"]
 
 
 def run_on_qt(*arguments, cwd, env=None, offline=True):
     """Runs Python with qt.greenlet for greenlet, in it and in its children."""
     return subprocess.run(
-        [*(OFFLINE if offline else ()), *QT_RUN, sys.executable, *arguments],
+        [*(only_loopback() if offline else ()), *QT_RUN, sys.executable, *arguments],
         cwd=cwd,
         env=os.environ | {"QUICKTHREADS_GREENLET": "strict"} | (env or {}),
         capture_output=True,

@@ -17,11 +17,11 @@ import pytest
 
 from tests.compat.support import (
     HERE,
-    OFFLINE,
     PATIENCE,
     QT_RUN,
     free_port,
     is_listening,
+    only_loopback,
     service,
     wait_until,
 )
@@ -36,7 +36,7 @@ FEW = 20  # OS threads: the core, and those that look up names
 
 
 def check_client(name, argument):
-    command = [*OFFLINE, *ON_THREADS, APPS / "clients.py", name, argument]
+    command = [*only_loopback(), *ON_THREADS, APPS / "clients.py", name, argument]
     env = os.environ | {"NO_PROXY": "*", "no_proxy": "*"}
     done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, env=env)
     assert (done.returncode, done.stderr) == (0, "")

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.compat.stdlib import outcomes
+from tests.toolchain import lacking
 
 MODULES = [
     "test_socket",
@@ -48,7 +49,7 @@ DIFFERENT = {
 @pytest.mark.once
 def test_nearly_all_that_passes_unpatched_passes(tmp_path):
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_socket")):
-        pytest.skip("this interpreter ships without its tests")
+        lacking("this interpreter ships without its tests")
 
     def run(module, patched):
         (folder := tmp_path / module).mkdir(exist_ok=True)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.toolchain import ROOT
+from tests.toolchain import ROOT, lacking
 
 MODULES = [
     "test_asyncio.test_tasks",
@@ -37,7 +37,7 @@ def outcomes(where, module, folder):
 @pytest.mark.slow
 def test_results_on_a_fiber_match_those_on_the_main_stack(module, tmp_path):
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_gc")):
-        pytest.skip("this interpreter ships without its tests")
+        lacking("this interpreter ships without its tests")
     with ThreadPoolExecutor() as pool:
         expected, found = pool.map(outcomes, ["main", "fiber"], [module] * 2, [tmp_path] * 2)
     assert len(expected["passed"]) > 20

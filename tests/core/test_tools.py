@@ -13,6 +13,7 @@ import pytest
 
 import qt
 from tests.support import pause, started
+from tests.toolchain import need
 
 has_monitoring = sys.version_info >= (3, 12)
 
@@ -149,6 +150,7 @@ def test_coverage_gives_each_line_to_its_own_file(tmp_path, setting):
 
 @pytest.mark.once
 def test_py_spy_shows_the_running_fiber():
+    need(py_spy := Path(sys.executable).with_name("py-spy"))
     source = """
         import ctypes, sys, qt
         ctypes.CDLL(None).prctl(0x59616D61, ctypes.c_long(-1))  # lets a sibling attach under Yama
@@ -162,7 +164,6 @@ def test_py_spy_shows_the_running_fiber():
     command = [sys.executable, "-c", textwrap.dedent(source)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as target:
         target.stdout.readline()
-        py_spy = Path(sys.executable).with_name("py-spy")
         dump = subprocess.check_output([py_spy, "dump", "--json", "--pid", str(target.pid)])
     (thread,) = json.loads(dump)
     assert [frame["name"] for frame in thread["frames"]] == ["inner", "outer"]

@@ -10,7 +10,7 @@ import pytest
 
 from qt.hppa import AssemblyError, Machine, disassemble
 from tests.hppa import hppa_fuzz
-from tests.toolchain import ROOT, Toolchain, need
+from tests.toolchain import ROOT, Toolchain
 
 SANITIZE = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
@@ -89,7 +89,7 @@ def test_decoder_and_processor_under_the_sanitizers():
 @pytest.mark.once
 @pytest.mark.slow
 def test_assembler_and_machine_under_the_sanitizers(tmp_path):
-    need("gcc")
+    Toolchain("gcc", SANITIZE).need()
     for name in ("csrc", "qt", "tests"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
     for name in ("setup.py", "pyproject.toml", "README.md"):

@@ -1,12 +1,11 @@
 """A sample of GCC's own tests. hppa_torture.py runs them all."""
 
 import collections
-import os
 
 import pytest
 
 from tests.hppa import hppa_torture
-from tests.toolchain import need
+from tests.toolchain import lacking, need
 
 pytestmark = pytest.mark.once
 
@@ -25,9 +24,9 @@ ALWAYS |= {
 
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
-    need("hppa-linux-gnu-gcc", "xz")
+    need("hppa-linux-gnu-gcc", "tar", "xz")
     if not hppa_torture.ARCHIVE.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("gcc-12-source is not installed")
+        lacking("gcc-12-source is not installed")
     found = hppa_torture.programs(tmp_path_factory.mktemp("torture"))
     assert {program.stem for program in found} >= ALWAYS
     return found

@@ -50,7 +50,8 @@ def test_services_program_passes(program, name):
 
 @pytest.mark.slow
 def test_libqt_builds_with_no_other_headers_and_links_both_ways(tmp_path):
-    need("make", MUSL.compiler)
+    need("make")
+    MUSL.need()
     options = [f"CC={MUSL.compiler}", "CFLAGS=-O0 -Wall -Werror", f"LIBQT_BUILD={tmp_path}"]
     subprocess.run(["make", "-s", "-C", ROOT, "libqt", *options], check=True)
     for linked in (

@@ -198,7 +198,8 @@ def test_switch_asks_for_no_executable_stack(toolchain):
 @pytest.mark.parametrize("toolchain", [HPPA_DYNAMIC, ARM_PROTECTED], ids=str)
 @pytest.mark.slow
 def test_libqt_builds_with_a_cross_compiler(toolchain, tmp_path):
-    need("make", toolchain.compiler)
+    need("make")
+    toolchain.need()
     options = [f"CC={toolchain.compiler}", "CFLAGS=-O0", f"LIBQT_BUILD={tmp_path}"]
     subprocess.run(["make", "-s", "-C", CSRC.parent, "libqt", *options], check=True)
     linked = (str(tmp_path / "libqt.so.0"), f"-Wl,-rpath,{tmp_path}")

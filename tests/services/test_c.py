@@ -7,7 +7,7 @@ import pytest
 
 from tests.cross import cross
 from tests.libqt.test_sanitizers import ASAN, TSAN
-from tests.toolchain import CSRC, HOST, PROGRAMS, Toolchain
+from tests.toolchain import CSRC, HOST, PROGRAMS, Toolchain, need
 
 pytestmark = pytest.mark.once
 
@@ -67,6 +67,7 @@ def test_forced_aba_does_harm_only_without_the_count(program, name):
 @pytest.mark.skipif(HOST.arch != "x86_64", reason="it reads x86-64 assembly")
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_an_idle_safepoint_is_a_load_and_a_branch(compiler):
+    need(compiler)
     source = '#include "qt_runtime.h"\nvoid f(void) { qt_safepoint(); }'
     command = [compiler, "-O2", "-fno-pic", "-fcf-protection=none", f"-I{CSRC / 'include'}"]
     text = subprocess.check_output([*command, "-S", "-o-", "-xc", "-"], input=source, text=True)

@@ -12,12 +12,14 @@ import pytest
 from qt import threads
 from tests.support import check_python, run_python
 from tests.threads.patched import CHECKS
-from tests.toolchain import ROOT
+from tests.toolchain import ROOT, need
 
 
 @pytest.mark.parametrize("cores", ["1", "2"])
 @pytest.mark.parametrize("name", CHECKS)
 def test_patched(name, cores):
+    if name == "tls":
+        need("openssl")
     command = [sys.executable, "-m", "tests.threads.patched", name, cores]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=100)
     assert (done.returncode, done.stdout, done.stderr) == (0, "done\n", "")
