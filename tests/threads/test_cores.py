@@ -353,6 +353,8 @@ def exchange(messages, cores):
         counts = Counter()
         ready.release()
         for number in range(first, messages, pairs):
+            if number % 100 == first:  # or one core could send it all while the canceller's waits
+                persist(counts, permits.acquire)
             persist(counts, channels[number // pairs % 2].send, [number])
         finished.release()
         persist(counts, stop.wait)
@@ -371,6 +373,7 @@ def exchange(messages, cores):
         while finished.value < pairs or any(map(len, channels)):
             choose.choice(workers).cancel()
             acknowledged.acquire()
+            permits.release()
             count += 1
         return count
 
@@ -393,7 +396,7 @@ def exchange(messages, cores):
         assert sorted(n for numbers in received for n in numbers) == list(range(messages))
         return sent
 
-    ready, finished, acknowledged = (threads.Semaphore(0) for _ in range(3))
+    ready, finished, acknowledged, permits = (threads.Semaphore(0) for _ in range(4))
     return threads.run(main, cores=cores)
 
 
