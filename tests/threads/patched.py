@@ -388,6 +388,16 @@ def pipes_and_shared_buffered_files():
 
 
 @check
+def long_write_to_a_socket_s_descriptor_lets_its_reader_run():
+    near, far = socket.socketpair()
+    with near, far, far.makefile("rb") as reader:
+        data = os.urandom(4 << 20)
+        reading = here(reader.read, len(data))
+        assert os.write(near.fileno(), data) == len(data)
+        assert reading.join() == data
+
+
+@check
 def interrupted_write_sends_nothing_twice():
     source, sink = os.pipe()
     fcntl.fcntl(sink, fcntl.F_SETPIPE_SZ, 4096)

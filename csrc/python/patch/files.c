@@ -1,13 +1,19 @@
 /* Telling whether a read or a write would block. Most would not, and those must run no Python code:
  * a signal handler that printed there would find the file's buffer in use.
  *
- * Each of these takes first what to call if it would, and then the arguments of a replacement. */
+ * Each if_ function takes first what to call if it would, and then a replacement's arguments. */
 #include "python/patch/patch.h"
 
 #include <fcntl.h>
 #include <limits.h>
 #include <poll.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+
+#ifndef RWF_NOWAIT
+#define RWF_NOWAIT 8
+#endif
 
 /* -1 for anything that the original will refuse. */
 static int descriptor_in(PyObject *const *args, Py_ssize_t nargs)
@@ -66,7 +72,22 @@ static REPLACEMENT(if_write_blocks)
                     kwnames);
 }
 
+/* os.pwritev with RWF_NOWAIT, which a CPython built for an old glibc lacks, as conda's does. */
+static PyObject *write_nowait(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int fd;
+    Py_buffer data;
+    if (!PyArg_ParseTuple(args, "iy*", &fd, &data))
+        return NULL;
+    struct iovec all = {data.buf, (size_t)data.len};
+    long written = syscall(SYS_pwritev2, (long)fd, &all, 1L, -1L, -1L, (long)RWF_NOWAIT);
+    PyObject *result = written < 0 ? PyErr_SetFromErrno(PyExc_OSError) : PyLong_FromLong(written);
+    PyBuffer_Release(&data);
+    return result;
+}
+
 PyMethodDef file_functions[] = {
+    {"write_nowait", write_nowait, METH_VARARGS, NULL},
     {"if_read_blocks", METHOD(if_read_blocks), KEYWORDS, NULL},
     {"if_reads_can_block", METHOD(if_reads_can_block), KEYWORDS, NULL},
     {"if_write_blocks", METHOD(if_write_blocks), KEYWORDS, NULL},

@@ -71,9 +71,9 @@ def _write(original: Function, file: Any, data: Any, /) -> Any:
 
 def _write_some(fd: int, data: Any) -> int:
     try:
-        return os.pwritev(fd, [data], -1, os.RWF_NOWAIT)
+        return _native.write_nowait(fd, data)
     except OSError as error:
-        if error.errno != errno.EOPNOTSUPP:
+        if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
             raise
     if not _is_writable(fd):
         raise BlockingIOError
