@@ -210,9 +210,14 @@ def daemons_and_idle_workers_end_in_silence():
         assert pool.submit(time.sleep, 0.01).result() is None
         threading.Thread(target=time.sleep, args=[3600], daemon=True).start()
 
+    def run():
+        threads.run(main)
+        return threading.current_thread()
+
     pool = ThreadPoolExecutor(1)
     for _ in range(2):
-        on_os_thread(threads.run, main).join()
+        os_thread = on_os_thread(run).join()
+        os_thread.join()  # it outlasts the bound thread by a moment
     assert threading.active_count() == 1 and pool.submit(abs, -1).result() == 1
 
 
