@@ -95,10 +95,14 @@ def slots_in_use() -> Iterator[gdb.Value]:
 
 def used_parts(base: int, size: int) -> Iterator[tuple[int, bytes]]:
     """The address and contents of each part of a stack that is not all zero, from the top."""
-    step = 64 << 10
-    for end in range(base + size, base, -step):
+    step, end = 64 << 10, base + size
+    while end > base and step >= 4096:
         start = max(base, end - step)
-        data = read(start, end - start)
+        try:
+            data, end = read(start, end - start), start
+        except gdb.MemoryError:  # a growing stack is mapped only as far as it has grown
+            step //= 2
+            continue
         if data != bytes(len(data)):
             yield start, data
 

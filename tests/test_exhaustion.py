@@ -214,7 +214,7 @@ def test_everything_that_maps_is_refused_without_address_space_and_works_afterwa
                     print(*str(error).split()[:2])
         print(qt.lib.qt_stack_stats().in_use)
     """
-    output = check_python(source, env={"QUICKTHREADS_STACK_SIZE": "8M"})  # the default would shrink
+    output = check_python(source)
     assert output == "no memory\n" * 4 + "made\n" * 4 + "0\n"
 
 

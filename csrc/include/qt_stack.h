@@ -50,7 +50,8 @@ const char *qt_stack_take_warning(void);
 void qt_stack_free(qt_stack_t *stack);
 
 /* For callers that keep idle stacks themselves: returns the pages of a stack that went deep to the
- * system. Takes no lock, and makes no system call for a stack that stayed shallow. */
+ * system. For a stack that stayed shallow it takes no lock, and makes no system call unless the
+ * address space is limited. */
 void qt_stack_trim(qt_stack_t *stack);
 
 /* Like QT_SP, but up to 1 KiB into the stack, by an amount that differs between stacks. Otherwise
@@ -62,7 +63,8 @@ int qt_stack_overflowed(const qt_stack_t *stack);
 
 /* From now on, a hit on a guard page by the calling OS thread prints whose stack it is before the
  * process dies by SIGSEGV. Installs a handler, which passes every fault on to the one before it,
- * and gives the thread a signal stack if it has none. Returns 0, or -1 with errno ENOMEM. */
+ * and gives the thread a signal stack if it has none. Under a limit on address space, the handler
+ * also lets a stack grow when the heap has taken the rest. Returns 0, or -1 with errno ENOMEM. */
 int qt_stack_watch_overflow(void);
 
 /* Prints the same report and aborts. For when qt_stack_overflowed says so. */
@@ -93,8 +95,7 @@ typedef struct qt_stack_stats {
 
 qt_stack_stats_t qt_stack_stats(void);
 
-/* The size that 0 stands for: QUICKTHREADS_STACK_SIZE, or else 8 MiB, or less if the address space
- * is limited. Then it falls as more stacks are in use. */
+/* The size that 0 stands for: QUICKTHREADS_STACK_SIZE, or else 8 MiB. */
 size_t qt_stack_default_size(void);
 
 /* The best guard that the kernel has and QUICKTHREADS_GUARD allows. */

@@ -1,14 +1,15 @@
 #define _GNU_SOURCE
 #include "stack/arena.h"
 
+#include "stack/growth.h"
 #include "stack/guard.h"
 #include "stack/limits.h"
+#include "stack/mapping.h"
 
 #include <errno.h>
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -19,59 +20,12 @@
 #define MAX_LENGTH (QT_STACK_MAX / 32)
 #define MAX_SHARE 64 /* an arena is at most this fraction of the address space */
 
-#ifndef SYS_mmap2
-#define SYS_mmap2 SYS_mmap
-#endif
 #ifndef SYS_process_madvise
 #define SYS_process_madvise 440
 #endif
 #ifndef MADV_FREE
 #define MADV_FREE 8
 #endif
-#ifndef MLOCK_ONFAULT
-#define MLOCK_ONFAULT 1
-#endif
-
-/* Mapping. A memory profiler counts all that goes through the C library's mmap as allocated, so we
- * ask the kernel ourselves. A sanitizer has to see it. */
-
-extern void __tsan_init(void) __attribute__((weak)), __asan_init(void) __attribute__((weak));
-
-static int unmap(void *start, size_t length)
-{
-    return __tsan_init || __asan_init ? munmap(start, length)
-                                      : (int)syscall(SYS_munmap, start, length);
-}
-
-/* Reserves a range anywhere, or in place of what is at `start`. */
-static char *reserve(char *start, size_t length)
-{
-    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_STACK | (start ? MAP_FIXED : 0);
-    return __tsan_init || __asan_init
-               ? mmap(start, length, PROT_NONE, flags, -1, 0)
-               : (char *)syscall(SYS_mmap2, start, length, (long)PROT_NONE, (long)flags, -1L, 0L);
-}
-
-/* This is a step of its own, since after mlockall a writable mapping would be filled at once. */
-static bool make_usable(char *start, size_t length)
-{
-    if (madvise(start, (size_t)getpagesize(), MADV_DONTNEED) != 0 && errno == EINVAL &&
-        syscall(SYS_mlock2, start, length, (long)MLOCK_ONFAULT) != 0)
-        munlock(start, length);
-    /* A huge page would make a stack's first byte cost 2 MiB. Kernels without them refuse. */
-    (void)madvise(start, length, MADV_NOHUGEPAGE);
-    return mprotect(start, length, PROT_READ | PROT_WRITE) == 0;
-}
-
-static char *map(size_t length)
-{
-    char *start = reserve(NULL, length);
-    if (start != MAP_FAILED && make_usable(start, length))
-        return start;
-    if (start != MAP_FAILED)
-        unmap(start, length);
-    return NULL;
-}
 
 /* Arenas. */
 
@@ -104,10 +58,10 @@ void qt_arena_forked_(void)
     walkers = 0;
 }
 
-qt_arena_t *qt_arena_map_(qt_shape_t *shape)
+/* Maps as many as fit of the slots that the shape should get next. */
+static bool map_whole(qt_arena_t *plan, size_t stride)
 {
-    size_t stride = shape->guard + shape->size + shape->annex;
-    size_t count = shape->slots + 1; /* the shape's total doubles */
+    size_t count = plan->shape->slots + 1; /* the shape's total doubles */
     if (count > MAX_SLOTS)
         count = MAX_SLOTS;
     size_t most = qt_address_space_() / MAX_SHARE;
@@ -115,30 +69,63 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape)
     if (count > most / stride)
         count = most / stride + 1;
 
-    char *start;
-    while (!(start = map(count * stride)))
-        if ((count /= 2) == 0)
-            return NULL;
+    plan->flags = qt_data_is_limited_() ? MAP_GROWSDOWN : 0;
+    for (; count; count /= 2) {
+        plan->count = count;
+        plan->length = count * stride;
+        plan->start = qt_map_(NULL, plan->length, PROT_NONE, plan->flags);
+        if (plan->start && qt_make_usable_(plan->start, plan->length))
+            return true;
+        if (plan->start)
+            qt_unmap_(plan->start, plan->length);
+    }
+    return false;
+}
 
-    qt_arena_t *arena = calloc(1, sizeof *arena + count * sizeof *arena->slots);
-    if (!arena) {
-        unmap(start, count * stride);
+static void unmap(const qt_arena_t *arena)
+{
+    const qt_shape_t *shape = arena->shape;
+    if (arena->grows)
+        qt_growing_unmap_(&(qt_stack_t){.base = arena->start + shape->guard, .size = shape->size},
+                          shape->annex);
+    /* At the limit on mappings the kernel cannot split one. The memory can still go back. */
+    else if (!qt_unmap_(arena->start, arena->length))
+        (void)madvise(arena->start, arena->length, MADV_DONTNEED);
+}
+
+qt_arena_t *qt_arena_map_(qt_shape_t *shape, bool growing)
+{
+    size_t stride = shape->guard + shape->size + shape->annex;
+    qt_arena_t plan = {.shape = shape, .length = stride, .count = 1, .slot_bytes = stride};
+    char *base = growing ? qt_growing_map_(shape->size, shape->annex) : NULL;
+    if (base) {
+        plan.grows = true;
+        plan.start = base - shape->guard;
+        plan.slot_bytes = qt_growing_bytes_(shape->annex);
+    } else if (!map_whole(&plan, stride)) {
         return NULL;
     }
-    *arena = (qt_arena_t){.shape = shape, .start = start, .length = count * stride, .count = count};
+
+    qt_arena_t *arena = calloc(1, sizeof *arena + plan.count * sizeof *arena->slots);
+    if (!arena) {
+        unmap(&plan);
+        return NULL;
+    }
+    *arena = plan;
     qt_list_init(&arena->leaving);
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
 #ifdef QT_GROW_DOWN
-        slot->stack.base = start + i * stride + shape->guard;
+        slot->stack.base = arena->start + i * stride + shape->guard;
 #else
-        slot->stack.base = start + i * stride + shape->annex;
+        slot->stack.base = arena->start + i * stride + shape->annex;
 #endif
         slot->stack.size = shape->size;
         slot->arena = arena;
+        slot->grows = arena->grows;
+        slot->stagger = (uint8_t)(shape->slots++ % 16);
         qt_list_push_back(&shape->cold, &slot->link);
     }
-    shape->slots += count;
     enlist(arena);
     return arena;
 }
@@ -159,13 +146,11 @@ static void unmap_arena(qt_arena_t *arena)
     for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
         qt_list_remove(&slot->link);
-        if (slot->state != QT_SLOT_COLD)
+        if (slot->state != QT_SLOT_COLD && !slot->grows)
             qt_guard_forget_(slot->stack.guard);
     }
     arena->shape->slots -= arena->count;
-    /* At the limit on mappings the kernel cannot split one. The memory can still go back. */
-    if (unmap(arena->start, arena->length) != 0)
-        (void)madvise(arena->start, arena->length, MADV_DONTNEED);
+    unmap(arena);
     free(arena);
 }
 
@@ -182,13 +167,22 @@ static char *guard_start(const qt_slot_t *slot)
 
 bool qt_slot_guard_(qt_slot_t *slot)
 {
-    if (slot->reserved && !make_usable(start_of(slot), stride_of(slot->arena)))
+    if (slot->grows) { /* it was mapped with one */
+        slot->stack.guard = QT_GUARD_MPROTECT;
+        return true;
+    }
+    if (slot->reserved && !qt_make_usable_(start_of(slot), stride_of(slot->arena)))
         return false;
     slot->reserved = false;
     return qt_guard_install_(guard_start(slot), slot->arena->shape->guard, &slot->stack.guard);
 }
 
-qt_slot_t *qt_slot_guarded_at_(const void *address)
+bool qt_slot_guards_(const qt_slot_t *slot, const void *address)
+{
+    return (uintptr_t)address - (uintptr_t)guard_start(slot) < slot->arena->shape->guard;
+}
+
+qt_slot_t *qt_slot_at_(const void *address)
 {
     qt_slot_t *found = NULL;
     walkers++;
@@ -197,8 +191,7 @@ qt_slot_t *qt_slot_guarded_at_(const void *address)
         if (offset >= arena->length)
             continue;
         qt_slot_t *slot = &arena->slots[offset / stride_of(arena)];
-        if (slot->state == QT_SLOT_IN_USE &&
-            (uintptr_t)address - (uintptr_t)guard_start(slot) < arena->shape->guard)
+        if (slot->state == QT_SLOT_IN_USE)
             found = slot;
     }
     walkers--;
@@ -210,7 +203,9 @@ void qt_slot_drop_pages_(qt_slot_t *slot)
 {
     qt_arena_t *arena = slot->arena;
     slot->reused = false;
-    if (madvise(start_of(slot), stride_of(arena), MADV_DONTNEED) == 0)
+    size_t gap =
+        slot->grows ? arena->shape->guard + slot->stack.size - qt_stack_mapped_(&slot->stack) : 0;
+    if (madvise(start_of(slot) + gap, stride_of(arena) - gap, MADV_DONTNEED) == 0)
         return;
     qt_stack_reset_high_water(&slot->stack);
     if (qt_stack_overflowed(&slot->stack))
@@ -222,9 +217,9 @@ static void make_cold(qt_slot_t *first, size_t count)
 {
     qt_arena_t *arena = first->arena;
     size_t length = count * stride_of(arena);
-    bool replaced = reserve(start_of(first), length) != MAP_FAILED;
+    bool replaced = qt_map_(start_of(first), length, PROT_NONE, MAP_FIXED | arena->flags);
     /* mlockall fills a writable mapping as far as its first guard, and this run would have none. */
-    bool usable = replaced && first != arena->slots && make_usable(start_of(first), length);
+    bool usable = replaced && first != arena->slots && qt_make_usable_(start_of(first), length);
     for (qt_slot_t *slot = first; slot < first + count; slot++) {
         if (slot->state == QT_SLOT_COLD) {
             qt_list_remove(&slot->link);

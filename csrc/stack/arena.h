@@ -4,7 +4,9 @@
  *   stacks grow up:    | annex <- | -> stack | guard | annex <- | -> stack | guard | ...
  *
  * Either way a stack's first page lies close to its neighbour's guard, so the two nearly always
- * share a page table. The descriptors are on the heap, out of reach of an overflow. */
+ * share a page table. The descriptors are on the heap, out of reach of an overflow.
+ *
+ * A growing stack (growth.h) is an arena of one slot. */
 #ifndef QT_STACK_ARENA_H
 #define QT_STACK_ARENA_H
 
@@ -44,6 +46,9 @@ typedef struct qt_slot {
     bool shallow;                       /* its last user was seen to stay in the first 4 KiB */
     bool reserved;                      /* it is cold, and not yet writable */
     bool reused;                        /* it has the pages of an earlier user */
+    bool grows;                         /* as its arena */
+    bool viewed;                        /* it grows, but its user needs all of it to stay mapped */
+    uint8_t stagger;                    /* cache lines that qt_stack_sp skips */
     const struct qt_reporter *reporter; /* see overflow.h; null for a C thread */
     const char *next_base; /* in use in a crowd: that of the stack to be taken next; only a hint */
 } qt_slot_t;
@@ -52,6 +57,9 @@ typedef struct qt_arena {
     qt_shape_t *shape;
     char *start;
     size_t length;
+    bool grows;
+    int flags;                      /* that it was mapped with */
+    size_t slot_bytes;              /* the address space that a free slot takes */
     size_t count;                   /* of slots */
     size_t kept;                    /* of those: how many are in use, warm or lent */
     qt_link_t leaving;              /* while any slot is: among such arenas */
@@ -60,13 +68,16 @@ typedef struct qt_arena {
     qt_slot_t slots[];
 } qt_arena_t;
 
-/* Maps an arena and adds its slots to the shape's cold list. Null if not even one slot fits. */
-qt_arena_t *qt_arena_map_(qt_shape_t *shape);
+/* Maps an arena and adds its slots to the shape's cold list. Null if not even one slot fits.
+ * `growing` asks for a growing stack, if one can be had. */
+qt_arena_t *qt_arena_map_(qt_shape_t *shape, bool growing);
 
-/* The slot in use whose guard holds `address`, or null. Needs no lock, and is async-signal-safe. */
-qt_slot_t *qt_slot_guarded_at_(const void *address);
+/* The slot in use that holds `address`, or null; and whether that is in its guard. These need no
+ * lock, and are async-signal-safe. */
+qt_slot_t *qt_slot_at_(const void *address);
+bool qt_slot_guards_(const qt_slot_t *slot, const void *address);
 
-/* For the child of a fork, where no other thread is in qt_slot_guarded_at_ any more. */
+/* For the child of a fork, where no other thread is in qt_slot_at_ any more. */
 void qt_arena_forked_(void);
 
 /* Gives a cold slot its guard. False if the kernel is out of memory. */

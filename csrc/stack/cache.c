@@ -1,7 +1,5 @@
 #include "stack/cache.h"
 
-#include "stack/limits.h"
-
 static qt_link_t caches = QT_LIST_INIT(caches);
 
 static void drain(qt_stack_cache_t *cache)
@@ -51,7 +49,7 @@ void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack, bool lend)
         return;
     qt_slot_tidy_(slot);
     qt_stack_age_if_due_(); /* a trickle never gets further than the cache */
-    if (cache->count < cache->room && slot->shallow && qt_address_space_() == QT_ALL_ADDRESSES) {
+    if (cache->count < cache->room && slot->shallow) {
         atomic_store_explicit(&cache->slots[cache->count++], slot, memory_order_release);
         return;
     }

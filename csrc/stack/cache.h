@@ -30,6 +30,9 @@ void qt_stack_lend_(void);
 /* qt_stack_age, but it takes no lock unless there is something to do. */
 void qt_stack_age_if_due_(void);
 
+/* qt_reserve_refill_, at the expense of free stacks if need be. */
+bool qt_stack_refill_reserve_(void);
+
 /* For the pool, with its lock held. */
 void qt_stack_caches_drain_(void);
 size_t qt_stack_caches_count_(void);

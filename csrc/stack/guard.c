@@ -18,10 +18,10 @@
 #define MADV_GUARD_INSTALL 102
 #endif
 
-enum { UNKNOWN = -1 };
+enum { UNKNOWN = -1, MPROTECT_MAPPINGS = 2 };
 
-static long mprotect_guards; /* how many guards use mprotect */
-static atomic_bool ran_out;  /* some stack got a canary that was meant to get a guard */
+static long mappings;       /* taken by qt_mappings_take_ */
+static atomic_bool ran_out; /* some stack got a canary that was meant to get a guard */
 
 /* Emulators report success for advice that they ignore, so see that the page really faults. */
 static int best_guard_of_kernel(void)
@@ -49,11 +49,21 @@ long qt_max_map_count_(void)
     return length > 0 ? atol(text) : 65530;
 }
 
-/* Two mappings a guard, and a quarter of the limit left for the rest of the process. */
-static long mprotect_budget(void)
+/* A quarter of the limit is left for the rest of the process. */
+bool qt_mappings_take_(long count)
 {
     static long budget;
-    return budget ? budget : (budget = qt_max_map_count_() / 8 * 3);
+    if (!budget)
+        budget = qt_max_map_count_() / 8 * 6;
+    if (mappings + count > budget)
+        return false;
+    mappings += count;
+    return true;
+}
+
+void qt_mappings_return_(long count)
+{
+    mappings -= count;
 }
 
 /* UNKNOWN while there is no memory to find out with: a passing shortage must not decide it. */
@@ -90,9 +100,10 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
         *kind = QT_GUARD_MPROTECT;
     }
     if (*kind == QT_GUARD_MPROTECT) {
-        if (mprotect_guards < mprotect_budget() && mprotect(start, length, PROT_NONE) == 0) {
-            mprotect_guards++;
-            return true;
+        if (qt_mappings_take_(MPROTECT_MAPPINGS)) {
+            if (mprotect(start, length, PROT_NONE) == 0)
+                return true;
+            qt_mappings_return_(MPROTECT_MAPPINGS);
         }
         *kind = QT_GUARD_CANARY;
         atomic_store(&ran_out, true);
@@ -102,7 +113,8 @@ bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind)
 
 void qt_guard_forget_(qt_guard_t kind)
 {
-    mprotect_guards -= kind == QT_GUARD_MPROTECT;
+    if (kind == QT_GUARD_MPROTECT)
+        qt_mappings_return_(MPROTECT_MAPPINGS);
 }
 
 const char *qt_stack_take_warning(void)

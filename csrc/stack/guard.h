@@ -7,11 +7,17 @@
 
 #include <stdbool.h>
 
+#define QT_MAX_GUARD ((size_t)64 << 10)
+
 /* Guards a range with the best kind that is left. False if the kernel is out of memory. */
 bool qt_guard_install_(void *start, size_t length, qt_guard_t *kind);
 
 /* vm.max_map_count, or its default if that cannot be read. Needs no lock. */
 long qt_max_map_count_(void);
+
+/* Accounts for mappings that single stacks add. False if the process would be left too few. */
+bool qt_mappings_take_(long count);
+void qt_mappings_return_(long count);
 
 /* Records that a guard has been unmapped. */
 void qt_guard_forget_(qt_guard_t kind);

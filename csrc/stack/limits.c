@@ -24,9 +24,17 @@ static size_t limit_on(int resource)
 
 void qt_limits_read_(void)
 {
-    size_t all = limit_on(RLIMIT_AS), data = limit_on(RLIMIT_DATA);
-    size_t least = data && data < all ? data : all; /* the kernel ignores a data limit of 0 */
-    atomic_store_explicit(&address_space, least + 1, memory_order_relaxed);
+    atomic_store_explicit(&address_space, limit_on(RLIMIT_AS) + 1, memory_order_relaxed);
+}
+
+bool qt_data_is_limited_(void)
+{
+    return limit_on(RLIMIT_DATA) < QT_ALL_ADDRESSES;
+}
+
+size_t qt_stack_limit_(void)
+{
+    return limit_on(RLIMIT_STACK);
 }
 
 size_t qt_address_space_(void)

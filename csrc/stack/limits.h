@@ -1,7 +1,8 @@
-/* Fitting stacks to the limits that the process runs under. */
+/* The limits that the process runs under. */
 #ifndef QT_STACK_LIMITS_H
 #define QT_STACK_LIMITS_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -12,11 +13,13 @@
 size_t qt_address_space_(void);
 void qt_limits_read_(void);
 
+/* Whether RLIMIT_DATA is set. It leaves out stacks, which it knows by MAP_GROWSDOWN. */
+bool qt_data_is_limited_(void);
+
+/* RLIMIT_STACK, beyond which the kernel grows no mapping. */
+size_t qt_stack_limit_(void);
+
 /* In words, the limit that a new mapping of `size` bytes has most likely run into. */
 const char *qt_limit_hit_(size_t size);
-
-/* pool.c. The size for a new stack that nobody has given one: the setting if there is one. Else it
- * is at least 8 MiB and `wanted`, unless that would crowd the address space. */
-size_t qt_stack_fitting_size_(size_t wanted);
 
 #endif

@@ -4,6 +4,7 @@
 
 #include "internal/tools.h"
 #include "stack/arena.h"
+#include "stack/growth.h"
 
 #include <dlfcn.h>
 #include <errno.h>
@@ -89,9 +90,17 @@ void qt_report_address_(qt_report_t *report, const void *address)
     put_digits(report, (uintptr_t)address, 16);
 }
 
-static void print_report(const qt_stack_t *stack)
+static const qt_reporter_t *reporter_of(const qt_stack_t *stack)
 {
-    const qt_reporter_t *reporter = stack->owner ? ((const qt_slot_t *)stack)->reporter : NULL;
+    return stack->owner ? ((const qt_slot_t *)stack)->reporter : NULL;
+}
+
+static const char too_small[] = "raise stack_size or QUICKTHREADS_STACK_SIZE\n";
+static const char cannot_grow[] = "it has no address space to grow into, so raise `ulimit -v`\n";
+
+static void print_report(const qt_stack_t *stack, const char *advice)
+{
+    const qt_reporter_t *reporter = reporter_of(stack);
     qt_report_t report = {0};
     qt_report_text_(&report, "Fatal: stack overflow in ");
     if (reporter) {
@@ -106,25 +115,26 @@ static void print_report(const qt_stack_t *stack)
     }
     qt_report_text_(&report, " (");
     qt_report_number_(&report, stack->size >> 10);
-    qt_report_text_(&report, " KiB); raise stack_size or QUICKTHREADS_STACK_SIZE\n");
+    qt_report_text_(&report, " KiB); ");
+    qt_report_text_(&report, advice);
     if (reporter)
         reporter->traceback(&report, stack->owner);
 }
 
 /* One report to a process. A second thread gives the first time to finish and die. */
-static void report_once(const qt_stack_t *stack)
+static void report_once(const qt_stack_t *stack, const char *advice)
 {
     static atomic_long reporting; /* a thread id */
     long self = syscall(SYS_gettid), first = 0;
     if (atomic_compare_exchange_strong(&reporting, &first, self))
-        print_report(stack);
+        print_report(stack, advice);
     else if (first != self)
         sleep(2);
 }
 
 void qt_stack_report_overflow(const qt_stack_t *stack)
 {
-    report_once(stack);
+    report_once(stack, too_small);
     abort();
 }
 
@@ -163,11 +173,23 @@ QT_UNSANITIZED static const void *first_fault_address(const ucontext_t *inner)
 
 static const qt_stack_t *stack_guarded_at(const void *address)
 {
-    qt_slot_t *slot = qt_slot_guarded_at_(address);
+    qt_slot_t *slot = qt_slot_at_(address);
     const qt_stack_t *own = !slot && have_keys ? pthread_getspecific(own_key) : NULL;
     if (own && (uintptr_t)address - (uintptr_t)own->base < QT_OWN_GUARD)
         return own;
-    return slot ? &slot->stack : NULL;
+    return slot && qt_slot_guards_(slot, address) ? &slot->stack : NULL;
+}
+
+/* The growing stack that has yet to reach `address`, or null. */
+static const qt_stack_t *stack_short_of(const char *address)
+{
+    const qt_slot_t *slot = qt_slot_at_(address);
+    if (!slot || !slot->grows)
+        return NULL;
+    const qt_stack_t *stack = &slot->stack;
+    return (uintptr_t)address - (uintptr_t)stack->base < stack->size - qt_stack_mapped_(stack)
+               ? stack
+               : NULL;
 }
 
 /* The kernel gives no address if it cannot push a signal's frame, so try where that would lie. */
@@ -199,11 +221,18 @@ static void on_fault(int number, siginfo_t *info, void *context)
     int saved_errno = errno;
     bool sent = info->si_code <= 0; /* by a process, so it will not happen again on return */
     bool forced = info->si_code == SI_KERNEL; /* and this may not */
-    const qt_stack_t *stack =
-        forced ? stack_too_full_for_signal(context)
-               : stack_guarded_at(sent ? first_fault_address(context) : info->si_addr);
+    const void *address = forced ? NULL : sent ? first_fault_address(context) : info->si_addr;
+    const qt_stack_t *stack = stack_short_of(address);
+    if (stack && qt_growing_extend_(stack, address, true)) {
+        if (reporter_of(stack))
+            reporter_of(stack)->extended(stack->owner);
+        errno = saved_errno;
+        return;
+    }
     if (stack)
-        report_once(stack);
+        report_once(stack, cannot_grow);
+    else if ((stack = forced ? stack_too_full_for_signal(context) : stack_guarded_at(address)))
+        report_once(stack, too_small);
 
     struct sigaction next = previous;
     if (next.sa_flags & SA_RESETHAND)

@@ -20,6 +20,7 @@ void qt_report_address_(qt_report_t *report, const void *address);
 typedef struct qt_reporter {
     void (*name)(qt_report_t *report, void *owner);
     void (*traceback)(qt_report_t *report, void *owner); /* whole lines */
+    void (*extended)(void *owner); /* the handler has had to grow its stack; see growth.h */
 } qt_reporter_t;
 
 /* The guard that an OS thread needs for qt_watch_own_stack_. */

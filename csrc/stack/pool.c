@@ -13,6 +13,7 @@
  * Whatever goes back does so in batches, with one system call for each run of neighbours. */
 #define _GNU_SOURCE
 #include "stack/cache.h"
+#include "stack/growth.h"
 #include "stack/guard.h"
 #include "stack/limits.h"
 #include "stack/settings.h"
@@ -27,18 +28,9 @@
 
 enum { BASE_LIMIT = 1024, SPIKE_LIMIT = 128, BATCH = QT_BATCH, PERIOD = 5 /* seconds */, FEW = 16 };
 
-/* Free stacks take at most this fraction of the address space, and each size that the default
- * passes through as much again. */
-#define SHARE 8
-#define USUAL_SIZE ((size_t)8 << 20)
-#define LEAST_DEFAULT ((size_t)256 << 10)
-#define MOST_DEFAULT (QT_STACK_MAX / 64)
-
-/* A pooled stack keeps this much. Signs of use just past it mean that the stack went deep. */
-#define SHALLOW (64 << 10)
-#define TRIPWIRE QT_SAMPLED
-
-#define MAX_GUARD (64 << 10)
+/* Fractions of a limited address space: the most that free stacks take, and what all stacks take
+ * before new ones are growing stacks. */
+enum { SHARE = 8, WHOLE_SHARE = 16 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static qt_link_t shapes = QT_LIST_INIT(shapes);
@@ -94,7 +86,7 @@ static qt_shape_t *find_shape(size_t size, size_t annex)
     if (!shape)
         return NULL;
     /* A large frame can step over a narrow guard, but a wide one costs page tables. */
-    size_t guard = whole_pages(size / 8 < MAX_GUARD ? size / 8 : MAX_GUARD);
+    size_t guard = whole_pages(size / 8 < QT_MAX_GUARD ? size / 8 : QT_MAX_GUARD);
     *shape = (qt_shape_t){.size = size, .annex = annex, .guard = guard};
     qt_list_init(&shape->warm);
     qt_list_init(&shape->cold);
@@ -115,43 +107,14 @@ static size_t count_in_use(void)
     return atomic_load_explicit(&in_use, memory_order_relaxed);
 }
 
-size_t qt_stack_fitting_size_(size_t wanted)
-{
-    size_t size = qt_settings_()->stack_size;
-    if (size)
-        return size;
-    size = wanted < USUAL_SIZE ? USUAL_SIZE : wanted < MOST_DEFAULT ? wanted : MOST_DEFAULT;
-    if (qt_address_space_() == QT_ALL_ADDRESSES)
-        return size;
-    /* The first BATCH stacks have one share. Each time that their number doubles, sizes halve. */
-    size_t most = qt_address_space_() / SHARE / BATCH;
-    for (size_t crowd = count_in_use() / BATCH; crowd; crowd /= 2)
-        most /= 2;
-    if (size <= most)
-        return size;
-    for (size = LEAST_DEFAULT; 2 * size <= most;)
-        size *= 2;
-    return size;
-}
-
-size_t qt_stack_default_size(void)
-{
-    return qt_stack_fitting_size_(0);
-}
-
 /* Giving back. */
-
-static size_t bytes_of(const qt_shape_t *shape)
-{
-    return shape->guard + shape->size + shape->annex;
-}
 
 static void leave_pool(qt_slot_t *slot)
 {
     qt_list_remove(&slot->link);
     qt_list_remove(&slot->age);
     warm_count -= slot->state == QT_SLOT_WARM;
-    pooled_bytes -= bytes_of(slot->arena->shape);
+    pooled_bytes -= slot->arena->slot_bytes;
     if (--stats.pooled < fewest_pooled)
         fewest_pooled = stats.pooled;
 }
@@ -162,7 +125,7 @@ static void release_arena(qt_arena_t *arena)
     qt_list_remove(&arena->leaving);
     if (arena->kept == 0) {
         stats.arenas--;
-        stats.mapped -= arena->length;
+        stats.mapped -= arena->count * arena->slot_bytes;
     }
     qt_arena_release_(arena);
     free_shape_if_empty(shape);
@@ -183,6 +146,15 @@ static void release_oldest(size_t count)
         release_arena(QT_CONTAINER(leaving.next, qt_arena_t, leaving));
 }
 
+/* Returns whether there were any. */
+static bool release_all(void)
+{
+    qt_stack_caches_drain_();
+    size_t count = stats.pooled;
+    release_oldest(count);
+    return count;
+}
+
 static void lend_excess(void)
 {
     static qt_slot_t *slots[BATCH]; /* the caller's stack may be tiny */
@@ -193,7 +165,7 @@ static void lend_excess(void)
             qt_list_remove(&slots[i]->age);
             qt_list_push_front(&lent, &slots[i]->age);
         }
-        qt_slots_lend_(slots, BATCH, whole_pages(SHALLOW + TRIPWIRE));
+        qt_slots_lend_(slots, BATCH, whole_pages(QT_KEPT));
     }
 }
 
@@ -252,13 +224,15 @@ static qt_slot_t *cold_slot(qt_shape_t *shape)
 {
     if (qt_list_empty(&shape->cold)) {
         qt_limits_read_();
-        qt_arena_t *arena = qt_arena_map_(shape);
+        size_t space = qt_address_space_();
+        qt_arena_t *arena = qt_arena_map_(
+            shape, space < QT_ALL_ADDRESSES && stats.mapped + shape->size > space / WHOLE_SHARE);
         if (!arena) {
             free_shape_if_empty(shape);
             return NULL;
         }
         stats.arenas++;
-        stats.mapped += arena->length;
+        stats.mapped += arena->count * arena->slot_bytes;
     }
     qt_slot_t *slot = QT_CONTAINER(shape->cold.next, qt_slot_t, link);
     if (!qt_slot_guard_(slot)) {
@@ -308,13 +282,8 @@ qt_stack_t *qt_stack_alloc_annexed(size_t size, size_t annex)
     annex = whole_pages(annex);
     qt_stack_pool_lock_();
     qt_slot_t *slot = take_slot(size, annex);
-    if (!slot)
-        qt_stack_caches_drain_();
-    if (!slot && stats.pooled) {
-        /* Free stacks of other shapes may be holding the address space that this one needs. */
-        release_oldest(stats.pooled);
+    if (!slot && release_all()) /* those of other shapes may hold the space that this one needs */
         slot = take_slot(size, annex);
-    }
     qt_stack_pool_unlock_();
     if (!slot) {
         errno = ENOMEM;
@@ -337,12 +306,25 @@ qt_stack_t *qt_stack_alloc(size_t size)
     return stack;
 }
 
-/* Samples instead of asking the kernel. Recursion cannot cross the tripwire unseen; a frame that
+bool qt_stack_refill_reserve_(void)
+{
+    qt_stack_pool_lock_();
+    bool enough = qt_reserve_refill_();
+    if (!enough && release_all())
+        enough = qt_reserve_refill_();
+    qt_stack_pool_unlock_();
+    return enough;
+}
+
+/* Samples instead of asking the kernel. Recursion cannot cross the sample unseen; a frame that
  * leaves it all zero can, and keeps its pages until the stack leaves the pool. */
 void qt_stack_trim(qt_stack_t *stack)
 {
-    if (stack->size >= SHALLOW + TRIPWIRE && qt_sample_dirty_(stack, SHALLOW + TRIPWIRE, 1))
-        qt_slot_drop_pages_((qt_slot_t *)stack);
+    qt_slot_t *slot = (qt_slot_t *)stack;
+    if (slot->grows && qt_growing_shrink_(stack, 0))
+        qt_stack_refill_reserve_();
+    if (stack->size >= QT_KEPT && qt_sample_dirty_(stack, QT_KEPT, 1))
+        qt_slot_drop_pages_(slot);
 }
 
 void qt_slot_tidy_(qt_slot_t *slot)
@@ -354,13 +336,13 @@ void qt_slot_tidy_(qt_slot_t *slot)
     slot->reporter = NULL;
     slot->next_base = NULL;
     /* Sampling a page for the first time is a fault, which costs more than asking the kernel. */
-    slot->shallow = (!slot->reused && qt_stack_has_one_page_(stack, SHALLOW + TRIPWIRE)) ||
+    slot->shallow = (!slot->reused && qt_stack_has_one_page_(stack, QT_KEPT)) ||
                     qt_stack_stayed_shallow_(stack);
     slot->reused = true;
     qt_forget_frames_(stack->base, stack->size);
     if (stack->guard == QT_GUARD_CANARY && qt_stack_overflowed(stack))
         qt_slot_drop_pages_(slot);
-    if (!slot->shallow)
+    if (!slot->shallow || slot->grows)
         qt_stack_trim(stack);
 }
 
@@ -384,7 +366,7 @@ void qt_slot_return_(qt_slot_t *slot, bool lend)
     warm_count++;
     if (++stats.pooled > FEW && !has_surplus)
         has_surplus = true;
-    pooled_bytes += bytes_of(arena->shape);
+    pooled_bytes += arena->slot_bytes;
     atomic_store_explicit(&in_use, count_in_use() - 1, memory_order_relaxed);
     if (lend)
         lend_excess();
@@ -403,7 +385,7 @@ void qt_stack_free(qt_stack_t *stack)
 qt_t *qt_stack_sp(const qt_stack_t *stack)
 {
     const qt_slot_t *slot = (const qt_slot_t *)stack;
-    size_t skip = (size_t)(slot - slot->arena->slots) % 16 * 64;
+    size_t skip = (size_t)slot->stagger * 64;
     qt_t *sp = QT_SP(stack->base, stack->size);
 #ifdef QT_GROW_DOWN
     return sp - skip;
@@ -415,8 +397,7 @@ qt_t *qt_stack_sp(const qt_stack_t *stack)
 void qt_stack_release_idle(void)
 {
     qt_stack_pool_lock_();
-    qt_stack_caches_drain_();
-    release_oldest(stats.pooled);
+    release_all();
     regrets = 0;
     stats.pool_limit = BASE_LIMIT;
     qt_stack_pool_unlock_();

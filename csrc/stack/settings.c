@@ -97,6 +97,18 @@ const qt_settings_t *qt_settings_(void)
     return &settings;
 }
 
+size_t qt_stack_size_for_(size_t wanted)
+{
+    const size_t usual = (size_t)8 << 20, most = QT_STACK_MAX / 64;
+    size_t size = qt_settings_()->stack_size;
+    return size ? size : wanted < usual ? usual : wanted < most ? wanted : most;
+}
+
+size_t qt_stack_default_size(void)
+{
+    return qt_stack_size_for_(0);
+}
+
 const char *qt_settings_error(void)
 {
     qt_settings_();

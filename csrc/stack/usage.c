@@ -3,6 +3,7 @@
 #include "stack/usage.h"
 
 #include "stack/arena.h"
+#include "stack/growth.h"
 #include "stack/guard.h"
 
 #include <string.h>
@@ -26,7 +27,7 @@ size_t qt_stack_high_water(const qt_stack_t *stack)
     size_t page = (size_t)getpagesize(), found = 0;
 
     QT_VALGRIND_MUTE();
-    for (size_t depth = stack->size; depth && !found;) {
+    for (size_t depth = qt_stack_mapped_(stack); depth && !found;) {
         size_t length = depth < sizeof resident * page ? depth : sizeof resident * page;
         char *start = qt_at_depth_(stack, depth, length);
         int unknown = mincore(start, length, resident);
@@ -40,7 +41,8 @@ size_t qt_stack_high_water(const qt_stack_t *stack)
 
 void qt_stack_reset_high_water(qt_stack_t *stack)
 {
-    if (madvise(stack->base, stack->size, MADV_DONTNEED) == 0)
+    size_t mapped = qt_stack_mapped_(stack);
+    if (madvise(qt_at_depth_(stack, mapped, mapped), mapped, MADV_DONTNEED) == 0)
         return;
     size_t depth = qt_stack_high_water(stack); /* locked memory cannot be given back */
     qt_forget_frames_(stack->base, stack->size);

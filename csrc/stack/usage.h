@@ -20,6 +20,10 @@ static inline char *qt_at_depth_(const qt_stack_t *stack, size_t depth, size_t l
 
 #define QT_SAMPLED (8 << 10)
 
+/* A free stack keeps its pages to this depth. Signs of use in the last QT_SAMPLED bytes of it mean
+ * that the stack went deep. */
+#define QT_KEPT ((64 << 10) + QT_SAMPLED)
+
 /* Whether a sample of the QT_SAMPLED bytes that end at `depth` shows any use. Untouched pages are
  * all one page of zeroes, and AMD's first-level cache holds a line under one address at a time. So
  * each page is read at offsets of its own, and the two callers differ in `lane`, 0 or 1. */

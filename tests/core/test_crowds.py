@@ -1,16 +1,15 @@
-"""What stacks cost in crowds, and under the limits of a process."""
+"""What stacks cost in crowds."""
 
-import ctypes
 import os
 
 import pytest
 
 import qt
-from tests.support import JIT_ROOM, check_python
+from tests.support import check_python
 from tests.toolchain import HOST
 
 CROWD = """
-import resource, threading, time
+import threading, time
 import qt
 
 def crowd(count, **options):
@@ -23,10 +22,6 @@ def kib(name, file="status"):
     with open(f"/proc/self/{file}") as lines:
         return next(int(line.split()[1]) for line in lines if line.startswith(name))
 """
-
-unsanitized = pytest.mark.skipif(
-    hasattr(ctypes.CDLL(None), "__asan_init"), reason="the sanitizer's own memory would be counted"
-)
 
 
 def check(source, **options):
@@ -141,34 +136,6 @@ def test_lent_page_that_the_kernel_takes_is_no_corruption():
             print(sum(fiber.switch() for fiber in fibers))
     """
     assert check(source) == "1500\n"
-
-
-@unsanitized
-@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
-@pytest.mark.parametrize("earlier", [0, 3])
-def test_default_size_shrinks_to_fit_a_limit(limit, earlier):
-    source = f"""
-        kept = crowd({earlier})
-        resource.setrlimit(resource.{limit}, (2 << 30, 2 << 30))
-        fibers = crowd(1500)
-        bytearray(100 << 20)
-        print(fibers[50].stack.size >> 10, fibers[-1].stack.size >> 10)
-    """
-    assert check(source) == f"{2048 + JIT_ROOM // 1024} {256 + JIT_ROOM // 1024}\n"
-
-
-@unsanitized
-@pytest.mark.parametrize(("limit", "name"), [("RLIMIT_AS", "-v"), ("RLIMIT_DATA", "-d")])
-def test_error_names_the_limit_and_a_size_that_was_set_is_kept(limit, name):
-    source = f"""
-        resource.setrlimit(resource.{limit}, (2 << 30, 2 << 30))
-        try:
-            crowd(1000)
-        except MemoryError as error:
-            print(error)
-    """
-    message = check(source, env={"QUICKTHREADS_STACK_SIZE": "8M"})
-    assert "8192 KiB" in message and f"(`ulimit {name}`, {limit})" in message
 
 
 def test_default_size_follows_a_larger_os_thread():

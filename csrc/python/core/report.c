@@ -78,7 +78,12 @@ static void put_traceback(qt_report_t *report, void *owner)
     interp_each_line(ts, &fiber->interp, put_line, &walk);
 }
 
-const qt_reporter_t fiber_reporter = {put_name, put_traceback};
+static void note_extended(void *owner)
+{
+    ((Fiber *)owner)->care |= CARE_CANARY;
+}
+
+const qt_reporter_t fiber_reporter = {put_name, put_traceback, note_extended};
 
 /* For another OS thread, which is stopped. It may have gone without a word. */
 static PyObject *running_frame(const Home *home)

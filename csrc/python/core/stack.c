@@ -5,6 +5,7 @@
 #include "python/core/calls.h"
 #include "python/core/report.h"
 #include "stack/arena.h"
+#include "stack/growth.h"
 #include "stack/limits.h"
 #include "stack/settings.h"
 #include "stack/usage.h"
@@ -58,6 +59,51 @@ static qt_stack_t *with_reporter(qt_stack_t *memory)
     return memory;
 }
 
+/* Growing stacks. One keeps what it has grown until its fiber ends or address space runs short. */
+
+/* Returns whether it still needs some of what it has grown. */
+static bool shrink_to(qt_stack_t *memory, const void *sp)
+{
+    enum { SLACK = 16 << 10 }; /* for the calls that do it, on a stack that is running */
+    const qt_slot_t *slot = (qt_slot_t *)memory;
+    if (!slot || !slot->grows || slot->viewed ||
+        (uintptr_t)sp - (uintptr_t)memory->base >= memory->size)
+        return false;
+    size_t depth = (uintptr_t)memory->base + memory->size - (uintptr_t)sp + SLACK;
+    qt_growing_shrink_(memory, depth);
+    return depth > QT_KEPT;
+}
+
+/* Unmaps what the fibers of this OS thread are not using. Returns whether the running one is deep.
+ */
+static bool shrink_stacks(Home *home)
+{
+    QT_LIST_FOREACH (link, &home->fibers) {
+        Fiber *fiber = QT_CONTAINER(link, Fiber, link);
+        if (fiber_is_parked(fiber))
+            shrink_to(fiber->stack, fiber->sp);
+    }
+    return shrink_to(home->current->stack, __builtin_frame_address(0));
+}
+
+int stack_repay(Fiber *fiber)
+{
+    if (!((qt_slot_t *)fiber->stack)->grows)
+        return 0;
+    bool deep = shrink_stacks(fiber->home);
+    if (qt_stack_refill_reserve_() || !deep) {
+        fiber->care &= ~CARE_CANARY;
+        return 0;
+    }
+    PyErr_Format(PyExc_MemoryError,
+                 "no address space for %R to wait this deep in its stack: the limit is reached "
+                 "(`ulimit -v`, RLIMIT_AS)",
+                 fiber);
+    return -1;
+}
+
+/* Allocating. */
+
 static qt_stack_t *stack_allocate(size_t size)
 {
     qt_stack_t *memory = with_reporter(qt_stack_alloc_annexed(size, STACK_ANNEX));
@@ -74,17 +120,18 @@ static qt_stack_t *stack_allocate(size_t size)
 static size_t size_for(const Fiber *fiber)
 {
     size_t size = fiber->stack_size;
-    return interp_stack_size(size ? size : qt_stack_fitting_size_(fiber->home->stack_size));
+    return interp_stack_size(size ? size : qt_stack_size_for_(fiber->home->stack_size));
 }
 
-/* A failure may show a limit that is new, and to which the default then adapts. */
 qt_stack_t *stack_for_fiber(const Fiber *fiber)
 {
     enum { FIRST_FRAMES = 1408 }; /* about the C stack of a function that parks at once */
     qt_stack_t *memory =
         with_reporter(qt_stack_cache_take_(&fiber->home->stacks, size_for(fiber), STACK_ANNEX));
-    if (unlikely(!memory))
+    if (unlikely(!memory)) {
+        shrink_stacks(fiber->home);
         return stack_allocate(size_for(fiber));
+    }
     if (unlikely(((qt_slot_t *)memory)->next_base)) {
         uintptr_t top = (uintptr_t)((qt_slot_t *)memory)->next_base + memory->size - STACK_SHARED;
         stack_prefetch(top - FIRST_FRAMES, top);
@@ -431,12 +478,24 @@ static PyObject *stack_reset_high_water(Stack *self, PyObject *Py_UNUSED(unused)
     return user || !check_open(self) ? NULL : Py_NewRef(Py_None);
 }
 
+/* A reader would make a growing stack grow, with no way to be told that there is no room. */
+static bool map_whole(Stack *self)
+{
+    qt_slot_t *slot = (qt_slot_t *)self->memory;
+    if (!slot || !slot->grows ||
+        (slot->viewed = qt_growing_extend_(self->memory, self->base, false)))
+        return true;
+    PyErr_Format(PyExc_MemoryError, "no address space for a view of %R: %s", self,
+                 qt_limit_hit_(self->size));
+    return false;
+}
+
 /* Read-only, so that nothing in Python can damage a stack. */
 static int stack_get_buffer(Stack *self, Py_buffer *view, int flags)
 {
     INTERP_SHARED_SECTION();
     view->obj = NULL;
-    if (!check_open(self) ||
+    if (!check_open(self) || !map_whole(self) ||
         PyBuffer_FillInfo(view, (PyObject *)self, self->base, (Py_ssize_t)self->size, 1, flags) < 0)
         return -1;
     self->exports++;
@@ -446,7 +505,8 @@ static int stack_get_buffer(Stack *self, Py_buffer *view, int flags)
 static void stack_release_buffer(Stack *self, Py_buffer *Py_UNUSED(view))
 {
     INTERP_SHARED_SECTION();
-    self->exports--;
+    if (--self->exports == 0 && self->memory)
+        ((qt_slot_t *)self->memory)->viewed = false;
 }
 
 static PyBufferProcs stack_buffer = {(getbufferproc)stack_get_buffer,

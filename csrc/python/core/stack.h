@@ -46,6 +46,15 @@ int stack_size_from(PyObject *object, size_t least, size_t *size);
 qt_stack_t *stack_for_fiber(const Fiber *fiber);
 int stack_warn(void);
 
+/* For the running fiber. One whose stack has grown into the reserve (stack/growth.h) must make that
+ * good before it parks, so that the next can reach its full depth too. Else it gets MemoryError. */
+int stack_repay(Fiber *fiber);
+
+static inline int stack_may_park(Fiber *fiber)
+{
+    return unlikely(fiber->care & CARE_CANARY) ? stack_repay(fiber) : 0;
+}
+
 /* The deepest use of a fiber's memory, which it must have. */
 size_t stack_high_water_of(const Fiber *fiber);
 
