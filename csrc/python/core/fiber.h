@@ -56,7 +56,7 @@ typedef enum __attribute__((packed)) {
 
 /* Reasons for a switch to leave the fast path. The first group belongs to a fiber. */
 enum {
-    CARE_CANARY = 1 << 0,    /* its stack has no guard page */
+    CARE_CANARY = 1 << 0,    /* its stack has no guard page, or stack_repay is due */
     CARE_UNTRUSTED = 1 << 1, /* its stack is a buffer that Python code can write to */
     CARE_SEALED = 1 << 2,    /* `seal` is the checksum of its parked stack */
     CARE_FRESH = 1 << 3,     /* it has started, and has yet to park */

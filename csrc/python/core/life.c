@@ -148,7 +148,7 @@ PyObject *fiber_interrupt(Fiber *fiber, PyObject *exception)
         home->fence = fiber;
 
     PyObject *value = NULL;
-    if (fiber_ready(fiber) == 0) {
+    if (fiber_ready_target(fiber) == 0) {
         Fiber *self = home->current, *earlier = fiber->closer;
         PyErr_Restore(Py_NewRef(exception), NULL, NULL);
         if (fiber != self) {

@@ -225,6 +225,13 @@ static int refuse(Fiber *target)
 int fiber_ready(Fiber *target)
 {
     Home *home = target->home;
+    return home_is_here(home) && stack_may_park(home->current) < 0 ? -1
+                                                                   : fiber_ready_target(target);
+}
+
+int fiber_ready_target(Fiber *target)
+{
+    Home *home = target->home;
     bool here = home_is_here(home);
     if (here && target->state == FIBER_NEW && !target->sp &&
         (fiber_prepare(target) < 0 || (target->care & CARE_CANARY && stack_warn() < 0)))

@@ -68,6 +68,9 @@ FAST_PATH PyObject *fiber_resume_plainly(interp_call_t call, Fiber *target, PyOb
  * cannot be refused until Python code runs. This itself may run some, for a new fiber. */
 int fiber_ready(Fiber *target);
 
+/* The same without stack_may_park, for a switch that the running fiber can no longer call off. */
+int fiber_ready_target(Fiber *target);
+
 /* Like fiber_resume_plainly, for any target that is ready. It may be new, or the running fiber. */
 PyObject *fiber_resume_from(interp_call_t call, Fiber *target, PyObject *value);
 

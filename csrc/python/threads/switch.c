@@ -44,7 +44,7 @@ static Fiber *pass_to_loop(Core *core, qt_task_t *errand)
     core->errand = errand;
     home_set_fence(core->home, NULL);
     /* For its checks of the fiber that is leaving, and of a loop that has a sealed stack. */
-    if (core->home->current != core->loop && fiber_ready(core->loop) < 0)
+    if (core->home->current != core->loop && fiber_ready_target(core->loop) < 0)
         replace_loop(core);
     return fiber_hold(core->loop);
 }
@@ -72,7 +72,7 @@ static __attribute__((noinline)) void refuse_until_turn(Core *core, Thread *self
         PyException_SetCause(error, cause);
         Fiber *back = rightful_fiber(core);
         home_set_fence(core->home, NULL);
-        if (fiber_ready(back) == 0) {
+        if (fiber_ready_target(back) == 0) {
             interp_put_error(error);
             value = fiber_resume(fiber_hold(back), NULL);
             continue;
@@ -121,7 +121,7 @@ static int ready_thread(Core *core, Thread *thread)
 {
     home_set_fence(core->home, NULL); /* whoever is blocking will get another turn */
     if (!thread->root ? make_fiber(core, thread) == 0 && home_may_switch(core->home) == 0
-                      : fiber_ready(thread->parked_in) == 0)
+                      : fiber_ready_target(thread->parked_in) == 0)
         return 0;
     thread->exception = interp_take_error();
     return -1;

@@ -16,6 +16,7 @@
 #define QT_PYTHON_THREADS_H
 
 #include "python/core/calls.h"
+#include "python/core/stack.h"
 #include "python/core/switch.h"
 
 #define QT_KEEP_ERRNO /* Python code never moves to another OS thread */
@@ -334,11 +335,17 @@ typedef struct {
     bool scoped;
 } Wait;
 
+static inline int thread_may_park(Thread *self)
+{
+    return likely(self->kind == THREAD_HOSTED) ? stack_may_park(this_core->home->current) : 0;
+}
+
 /* A call that may not wait at all is no place for an interruption. */
 static inline int wait_begin(Wait *wait, qt_time_t deadline, void *awaited)
 {
     Thread *self = thread_current();
-    if (unlikely(!self) || (deadline != QT_NOWAIT && thread_check(self) < 0))
+    if (unlikely(!self) ||
+        (deadline != QT_NOWAIT && (thread_check(self) < 0 || thread_may_park(self) < 0)))
         return -1;
     self->awaited = awaited;
     *wait = (Wait){self, &self->task, Py_MIN(deadline, self->deadline), self->deadline < deadline};

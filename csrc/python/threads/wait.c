@@ -275,7 +275,7 @@ int wait_failed(const Wait *wait, int outcome)
 PyObject *threads_yield_now(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
 {
     Thread *self = thread_current();
-    if (unlikely(!self))
+    if (unlikely(!self) || thread_may_park(self) < 0)
         return NULL;
     if (qt_has(&self->task, QT_HAS_HANDLERS))
         qt_run_handlers_(&self->task);
