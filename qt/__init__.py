@@ -17,11 +17,11 @@ from qt._core import (
     Stack,
     current,
     fibers,
+    iterate,
     on_thread_stack,
 )
 from qt._dump import dump
 from qt._glue import FiberExit, SwitchError
-from qt._iterate import iterate
 
 __all__ = [
     "QT_ABORT",

@@ -6,7 +6,8 @@ from qt._clib import ffi, lib
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Awaitable, Callable
+    from types import CodeType
     from typing import Any
 
 _WORD_BITS = 8 * ffi.sizeof("void *")
@@ -46,6 +47,42 @@ def thread_name(ident: int) -> str | int:
             if thread.ident == ident:
                 return str(thread.name)
     return ident
+
+
+def stands_for_exit(error: BaseException, calls: "list[tuple[CodeType, int]]") -> bool:
+    """Whether `error` is what C code, in one of `calls`, has made of FiberExit in its callback.
+
+    So is an error that Python code has raised `from` either.
+    """
+    seen = set()
+    while error.__cause__ and id(error) not in seen:
+        seen.add(id(error))
+        error = error.__cause__
+    if isinstance(error, FiberExit):
+        return True
+    if not (entry := error.__traceback__):
+        return not seen  # the function is itself C code
+    while entry.tb_next:
+        entry = entry.tb_next
+    return (entry.tb_frame.f_code, entry.tb_lineno) in calls
+
+
+def current_task() -> object:
+    """asyncio's, or None under another loop."""
+    asyncio = sys.modules.get("asyncio")
+    loop = asyncio and asyncio._get_running_loop()
+    return asyncio.current_task(loop) if asyncio and loop else None
+
+
+async def wait_for(awaitable: "Awaitable[object]") -> object:
+    return await awaitable
+
+
+def close_if_coroutine(awaitable: object) -> None:
+    from collections.abc import Coroutine
+
+    if isinstance(awaitable, Coroutine):
+        awaitable.close()
 
 
 def keep_subinterpreters_off_fibers(on_thread_stack: "Callable[..., Any]") -> None:

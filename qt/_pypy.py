@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import import_module
+from types import GenericAlias
 from typing import Any, NoReturn, Self
 
 from qt import _glue
@@ -42,6 +43,20 @@ class Fiber:
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         _refuse("make a fiber")
+
+
+class iterate(Fiber):
+    """Not available on PyPy."""
+
+    __module__ = "qt"
+    __class_getitem__ = classmethod(GenericAlias)  # type: ignore[var-annotated]
+
+
+def await_(awaitable: object) -> NoReturn:
+    _refuse("use fibers")
+
+
+_call_on_fiber = Fiber
 
 
 def on_thread_stack(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

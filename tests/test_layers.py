@@ -15,6 +15,7 @@ BINDING = CSRC / "python"
 MAY_INCLUDE = {
     "core": set(),
     "ops": {"core"},
+    "coroutines": {"core"},
     "greenlet": {"core"},
     "threads": {"core"},
     "patch": {"core", "threads"},
@@ -66,6 +67,15 @@ def test_manual_s_idioms_pass_mypy(tmp_path):
         "if qt.current().parent is None:\n"
         "    print(list(qt.iterate(lambda emit: emit(1))))\n"
         "size: int = qt.on_thread_stack(len, 'abc')\n"
+        "from collections.abc import Callable\n"
+        "from typing import assert_type\n"
+        "from qt.aio import run_sync\n"
+        "def words(emit: Callable[[str], None]) -> None: ...\n"
+        "assert_type(next(qt.iterate(words, stack_size='64k')), str)\n"
+        "items: qt.iterate[int] = qt.iterate(lambda emit: emit(1))\n"
+        "async def main() -> None:\n"
+        "    assert_type(await run_sync(len, 'abc'), int)\n"
+        "    assert_type(await run_sync(len, 'abc', stack_size='64k'), int)\n"
     )
     command = [sys.executable, "-m", "mypy", "--warn-unreachable", "--cache-dir", tmp_path]
     command += ["--follow-imports=silent", tmp_path / "user.py"]

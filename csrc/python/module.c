@@ -6,6 +6,7 @@
 #include "python/core/seal.h"
 #include "python/core/stack.h"
 #include "python/core/switch.h"
+#include "python/coroutines/coroutine.h"
 #include "python/ops/ops.h"
 
 static PyObject *current(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused))
@@ -38,44 +39,12 @@ static PyObject *fibers(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused)
     return list;
 }
 
-/* Unlike the method, this leaves the parked caller no reference to the fiber that it went to. */
-static PyObject *switch_and_let_go(PyObject *Py_UNUSED(module), PyObject *const *args,
-                                   Py_ssize_t nargs)
-{
-    if (nargs != 2 || !PyList_CheckExact(args[0]) || PyList_GET_SIZE(args[0]) != 1 ||
-        !Py_IS_TYPE(PyList_GET_ITEM(args[0], 0), &Fiber_Type))
-        return PyErr_Format(PyExc_TypeError, "expected a list of one fiber, and a value");
-    Fiber *target = fiber_take((Fiber *)PyList_GET_ITEM(args[0], 0));
-    if (PyList_SetItem(args[0], 0, Py_NewRef(Py_None)) < 0 || fiber_ready(target) < 0) {
-        fiber_release(target);
-        return NULL;
-    }
-    return fiber_resume(target, Py_NewRef(args[1]));
-}
-
-/* Has a parked fiber unwound at the next safe point, which may be now, whoever refers to it. */
-static PyObject *doom(PyObject *Py_UNUSED(module), PyObject *fiber)
-{
-    if (!Py_IS_TYPE(fiber, &Fiber_Type))
-        return PyErr_Format(PyExc_TypeError, "expected a fiber");
-    {
-        FIBER_ACCESS((Fiber *)fiber);
-        if (!fiber_is_parked((Fiber *)fiber))
-            Py_RETURN_NONE;
-        fiber_doom((Fiber *)fiber);
-    }
-    home_reap(((Fiber *)fiber)->home);
-    Py_RETURN_NONE;
-}
-
 static PyMethodDef functions[] = {
     {"current", current, METH_NOARGS,
      PyDoc_STR(
          "current($module, /)\n--\n\nThe running fiber. Each OS thread starts in a main one.")},
     {"fibers", fibers, METH_NOARGS,
      PyDoc_STR("fibers($module, /)\n--\n\nEvery fiber that has not ended, on all OS threads.")},
-    {"_doom", doom, METH_O, NULL},
-    {"_switch_and_let_go", METHOD(switch_and_let_go), METH_FASTCALL, NULL},
     {0},
 };
 
@@ -112,7 +81,8 @@ static int exec_module(PyObject *module)
 {
     if (set_up_process() < 0 || PyModule_AddType(module, &Fiber_Type) < 0 ||
         PyModule_AddType(module, &Stack_Type) < 0 || ops_add_to(module) < 0 ||
-        capi_add_to(module) < 0 || PyModule_AddFunctions(module, seal_functions) < 0 ||
+        iterate_add_to(module) < 0 || aio_add_to(module) < 0 || capi_add_to(module) < 0 ||
+        PyModule_AddFunctions(module, seal_functions) < 0 ||
         PyModule_AddFunctions(module, report_functions) < 0 ||
         PyModule_AddFunctions(module, thread_stack_functions) < 0)
         return -1;

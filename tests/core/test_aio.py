@@ -326,3 +326,65 @@ def test_task_that_is_collected_can_still_leave_its_async_with():
     gc.collect()
     assert not lock.locked()
     loop.close()
+
+
+def test_stack_size_can_be_given():
+    assert run(lambda: qt.current().stack.size, stack_size="16M") == 16 << 20
+    with pytest.raises(ValueError, match="too small"):
+        run(int, stack_size=1)
+
+
+@pytest.mark.parametrize("result", [(1, 2), (), KeyError("a value"), StopIteration(3)])
+def test_any_object_can_be_a_result(result):
+    async def catch():
+        with contextlib.suppress(KeyError):
+            await suspend()
+        return result
+
+    assert run(later, result) is result
+    coroutine = run_sync(await_, catch())
+    coroutine.send(None)
+    with pytest.raises(StopIteration) as stop:
+        coroutine.throw(KeyError)
+    assert stop.value.value is result
+
+
+class Awaiting:
+    def __init__(self, iterator):
+        self.iterator = iterator
+
+    def __await__(self):
+        return self.iterator
+
+
+@pytest.mark.parametrize("end", ["send", "throw", "close"])
+@pytest.mark.parametrize("kind", ["no iterator", "plain iterator", "generator", "in use", "used"])
+def test_odd_awaitables_behave_as_they_do_under_await(kind, end):
+    async def native(awaitable):
+        return await awaitable
+
+    def make():
+        if kind == "generator":
+            return (n for n in [1])
+        if "iterator" in kind:
+            return Awaiting(iter([1]) if kind == "plain iterator" else 5)
+        coroutine = native(suspend())
+        coroutine.send(None)
+        if kind == "used":
+            coroutine.close()
+        return coroutine
+
+    def outcome(coroutine):
+        try:
+            first = coroutine.send(None)
+            return first, getattr(coroutine, end)(
+                *{"send": [None], "throw": [KeyError]}.get(end, [])
+            )
+        except Exception as error:
+            return repr(error)
+
+    assert outcome(run_sync(await_, make())) == outcome(native(make()))
+
+
+def test_function_may_await_in_a_context_of_its_own():
+    assert run(contextvars.Context().run, later, 1) == 1

@@ -1,9 +1,13 @@
 """qt.iterate."""
 
 import asyncio
+import contextlib
+import contextvars
 import gc
 import re
+import sqlite3
 import threading
+import weakref
 from xml.parsers import expat
 
 import pytest
@@ -187,3 +191,136 @@ def test_consumer_that_is_closed_while_it_waits_ends_the_function():
     items = qt.iterate(lambda emit: logging_exit(log, hub.switch))
     started(next, items).close()
     assert (len(log), list(items)) == (1, [])
+
+
+def select(emit):
+    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
+        connection.create_function("emit", 1, emit)
+        connection.execute("select emit(1) union all select emit(2)").fetchall()
+
+
+def select_and_wrap(emit):
+    try:
+        select(emit)
+    except sqlite3.Error as error:
+        raise LookupError("as an ORM would") from error
+
+
+def emit_on_the_way_out(emit):
+    try:
+        emit(1)
+    finally:
+        emit("footer")
+
+
+@pytest.mark.parametrize("end", [qt.iterate.close, id])
+@pytest.mark.parametrize("produce", [select, select_and_wrap, emit_on_the_way_out])
+def test_leaving_early_is_quiet_whatever_the_exit_is_turned_into(produce, end):
+    def logged(emit):
+        try:
+            produce(emit)
+        finally:
+            log.append("unwound")
+
+    log, items = [], qt.iterate(logged)
+    assert next(items) == 1
+    end(items)
+    del items  # an error here would be unraisable, which pytest reports
+    assert log == ["unwound"]
+
+
+def test_closing_is_quiet_where_a_fiber_of_the_function_is_in_the_library():
+    with qt.iterate(lambda emit: qt.Fiber(select).switch(emit)) as items:
+        assert next(items) == 1
+    assert list(items) == []
+
+
+@pytest.mark.parametrize("produce", [select, lambda emit: emit(1)])
+def test_error_in_the_cleanup_still_comes_out_of_close(produce):
+    def fail_at_last(emit):
+        try:
+            produce(emit)
+        finally:
+            int("raised by C code")
+
+    items = qt.iterate(fail_at_last)
+    next(items)
+    with pytest.raises(ValueError, match="raised by C code"):
+        items.close()
+    assert list(items) == []
+
+
+def test_library_s_error_comes_out_of_next_if_nobody_has_left():
+    items = qt.iterate(lambda emit: select(lambda n: emit(1 // (2 - n))))
+    assert next(items) == 1
+    with pytest.raises(sqlite3.OperationalError):
+        next(items)
+
+
+def test_close_can_be_tried_again_after_a_refusal():
+    log = []
+    items = counting(log)
+    next(items)
+    with pytest.raises(qt.SwitchError):
+        qt.on_thread_stack(items.close)
+    assert (next(items), log) == (1, [])
+    items.close()
+    assert len(log) == 1
+
+
+def test_emit_that_is_refused_can_be_tried_again():
+    def produce(emit):
+        with pytest.raises(qt.SwitchError):
+            qt.on_thread_stack(emit, "lost")
+        with pytest.raises(TypeError, match="keyword"):
+            emit(item=1)
+        with pytest.raises(qt.SwitchError, match="nobody is waiting"):
+            on_thread(emit, "foreign")
+        emit("kept")
+
+    assert list(qt.iterate(produce)) == ["kept"]
+
+
+def test_switching_straight_to_the_consumer_is_an_error():
+    with pytest.raises(qt.SwitchError, match="use emit"):
+        next(qt.iterate(lambda emit: pause()))
+
+
+def test_stack_size_can_be_given():
+    def size(emit):
+        emit(qt.current().stack.size)
+
+    assert next(qt.iterate(size, stack_size="16M")) == 16 << 20
+    with pytest.raises(ValueError, match="too small"):
+        qt.iterate(size, stack_size=1)
+
+
+def test_it_is_generic_and_can_be_weakly_referenced():
+    items = qt.iterate[int](lambda emit: emit(1))
+    assert (qt.iterate[int].__args__, weakref.ref(items)(), list(items)) == ((int,), items, [1])
+
+
+def test_function_starts_with_a_copy_of_the_first_consumer_s_contextvars():
+    def produce(emit):
+        emit(variable.get())
+        variable.set("producer")
+
+    def consume():
+        variable.set("consumer")
+        return list(items), variable.get()
+
+    variable, items = contextvars.ContextVar("variable"), qt.iterate(produce)
+    assert contextvars.Context().run(consume) == (["consumer"], "consumer")
+
+
+def test_long_pipeline_can_be_dropped_whether_or_not_it_has_started():
+    def pipeline(length):
+        items = counting(log)
+        for _ in range(length):
+            items = qt.iterate(lambda emit, source=items: list(map(emit, source)))
+        return items
+
+    log = []
+    pipeline(50_000)
+    assert next(pipeline(1000)) == 0
+    assert len(log) == 1

@@ -160,6 +160,7 @@ int fiber_traverse_fields(Fiber *self, visitproc visit, void *arg)
     Py_VISIT(self->args);
     Py_VISIT(self->kwargs);
     Py_VISIT(self->first_value);
+    Py_VISIT(self->operand);
     Py_VISIT(self->data);
     Py_VISIT(self->attached);
     Py_VISIT(self->interp.context);

@@ -117,6 +117,7 @@ struct Fiber {
     PyObject *args;
     PyObject *kwargs;
     PyObject *first_value; /* what kind->run borrows */
+    PyObject *operand;     /* a reference that the C function in which it is parked holds */
     PyObject *data;        /* the kind's own; kept until the fiber object goes */
     PyObject *attached;    /* any layer's; kept until the fiber ends */
     void *face;            /* any layer's object that stands for it; not a reference */

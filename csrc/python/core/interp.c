@@ -324,6 +324,16 @@ int interp_lead_after_fork(PyObject *function)
     return *hooks || (*hooks = PyList_New(0)) ? PyList_Insert(*hooks, 0, function) : -1;
 }
 
+bool interp_is_new_awaitable(PyObject *object)
+{
+    PyGenObject *generator = (PyGenObject *)object;
+    if (!(PyCoro_CheckExact(object) || PyGen_CheckExact(object)) ||
+        generator->gi_frame_state != FRAME_CREATED)
+        return false;
+    return code_of((frame_t *)(void *)&generator->gi_iframe)->co_flags &
+           (CO_COROUTINE | CO_ITERABLE_COROUTINE);
+}
+
 PyObject *interp_take_error(void)
 {
 #if PY_FROM(12)

@@ -345,6 +345,9 @@ PyObject *interp_collector_callbacks(void);
 PyObject *interp_take_error(void);
 void interp_put_error(PyObject *exception);
 
+/* Whether it is a coroutine, or a generator that may be awaited, and has not started. */
+bool interp_is_new_awaitable(PyObject *object);
+
 /* Has `function` called first of all in the child of a fork. */
 int interp_lead_after_fork(PyObject *function);
 

@@ -102,6 +102,7 @@ void fiber_let_go(Fiber *fiber)
         Py_CLEAR(fiber->args);
         Py_CLEAR(fiber->kwargs);
         Py_CLEAR(fiber->first_value);
+        Py_CLEAR(fiber->operand);
         Py_CLEAR(fiber->storage);
         Py_CLEAR(fiber->contents);
         interp_hold_executor(&fiber->interp);
