@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import repeat
+from types import FunctionType
 
 N, BATCH = 5000, 100
 
@@ -10,6 +11,49 @@ def unshared(function):
     """Gives a function its own bytecode, or calls specialised for one side would slow the other."""
     function.__code__ = function.__code__.replace()
     return function
+
+
+def copied(function):
+    """The same, for a function that several sides use."""
+    parts = function.__globals__, None, function.__defaults__, function.__closure__
+    return FunctionType(function.__code__.replace(), *parts)
+
+
+def times(count, function, *arguments):
+    """Makes a loop of plain calls, with up to one argument."""
+
+    def without():
+        for _ in repeat(None, count):
+            function()
+
+    def with_one(argument):
+        for _ in repeat(None, count):
+            function(argument)
+
+    return partial(unshared(with_one if arguments else without), *arguments)
+
+
+def by_hand(coroutine):
+    """Runs it with no event loop."""
+    send = coroutine.send
+    try:
+        while True:
+            send(None)
+    except StopIteration:
+        pass
+
+
+def greenlet_iterate(greenlet):
+    """qt.iterate's peer at its best: `emit` is the consumer's own `switch`, and checks nothing."""
+
+    def iterate(function):
+        other = greenlet.greenlet(function)
+        item = other.switch(greenlet.getcurrent().switch)
+        while other:
+            yield item
+            item = other.switch(None)
+
+    return iterate
 
 
 def switching(new, current, count):

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import repeat
 
 import pytest
-from loops import unshared
+from loops import by_hand, copied, greenlet_iterate, unshared
 from needs import installed
 
 import qt
@@ -31,18 +31,10 @@ def from_c(emit):
     ids=["python", "c"],
 )
 def test_iterate(bench, source, producer):
-    """The peer has its best case: `emit` is the consumer's own `switch`, and checks nothing."""
-    greenlet = pytest.importorskip("greenlet")
-
-    def on_greenlet(function):
-        other = greenlet.greenlet(function)
-        item = other.switch(greenlet.getcurrent().switch)
-        while other:
-            yield item
-            item = other.switch(None)
+    on_greenlet = greenlet_iterate(pytest.importorskip("greenlet"))
 
     def consuming(iterate):
-        function = unshared(type(producer)(producer.__code__, globals()))
+        function = copied(producer)
         assert len(list(iterate(function))) == N
 
         @unshared
@@ -64,15 +56,6 @@ def bridges():
 
         found["SQLAlchemy's greenlet_spawn"] = concurrency.greenlet_spawn, concurrency.await_
     return found
-
-
-def by_hand(coroutine):
-    send = coroutine.send
-    try:
-        while True:
-            send(None)
-    except StopIteration:
-        pass
 
 
 @pytest.fixture
