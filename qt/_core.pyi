@@ -4,7 +4,7 @@ from types import FrameType, GenericAlias
 from typing import Any, Literal, NoReturn, ParamSpec, Self, TypeAlias, TypeVar, final, overload
 
 from _cffi_backend import _CDataBase
-from _typeshed import WriteableBuffer
+from _typeshed import ReadableBuffer, WriteableBuffer
 
 _Function: TypeAlias = Callable[..., Any] | _CDataBase
 _P = ParamSpec("_P")
@@ -88,6 +88,7 @@ def _call_on_fiber(
     stack_size: int | str | None,
     /,
 ) -> Awaitable[_T]: ...
+def crc32c(data: ReadableBuffer, crc: int = 0) -> int: ...
 def _start_checking() -> None: ...
 def _stop_checking() -> None: ...
 def _describe(fiber: Fiber, /) -> tuple[int, int, int, int, int, bool, FrameType | None]: ...

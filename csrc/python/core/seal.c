@@ -88,7 +88,34 @@ static PyObject *stop_checking(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(
     return count_checkers(false);
 }
 
+/* qt.guard.crc32c. A call through cffi would cost as much as the checksum of 4 KiB. */
+
+static PyObject *crc32c(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,
+                        PyObject *kwnames)
+{
+    static const char *const names[] = {"data", "crc", NULL};
+    PyObject *given[2];
+    if (parse_arguments("crc32c", names, 1, args, nargs, kwnames, given) < 0)
+        return NULL;
+    Py_ssize_t before = given[1] ? PyNumber_AsSsize_t(given[1], NULL) : 0;
+    if (before < 0 || before > UINT32_MAX)
+        return PyErr_Occurred() ? NULL
+                                : PyErr_Format(PyExc_OverflowError, "crc must fit in 32 bits");
+    Py_buffer view;
+    if (PyObject_GetBuffer(given[0], &view, PyBUF_SIMPLE) < 0)
+        return NULL;
+    PyThreadState *released = view.len > 64 << 10 ? PyEval_SaveThread() : NULL;
+    uint32_t crc = qt_crc32c((uint32_t)before, view.buf, (size_t)view.len);
+    if (released)
+        PyEval_RestoreThread(released);
+    PyBuffer_Release(&view);
+    return PyLong_FromUnsignedLong(crc);
+}
+
 PyMethodDef seal_functions[] = {
+    {"crc32c", METHOD(crc32c), KEYWORDS,
+     PyDoc_STR("crc32c($module, /, data, crc=0)\n--\n\n"
+               "The CRC-32C of a bytes-like object. `crc` is that of the data before it.")},
     {"_start_checking", start_checking, METH_NOARGS, NULL},
     {"_stop_checking", stop_checking, METH_NOARGS, NULL},
     {0},
