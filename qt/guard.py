@@ -6,19 +6,30 @@ import sys
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self, SupportsIndex, SupportsInt
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, SupportsInt
 
 from qt._clib import ffi, lib
 from qt._glue import StackCorruption
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
 __all__ = ["StackCorruption", "StackGuard", "checking", "crc32c"]
 
 if sys.implementation.name == "cpython":
-    from qt._core import _start_checking, _stop_checking
+    from qt._core import _start_checking, _stop_checking, crc32c
 else:  # where only simulated stacks can be sealed
     _start_checking = _stop_checking = lambda: None
 
+    def crc32c(data: "ReadableBuffer", crc: int = 0) -> int:
+        """The CRC-32C of a bytes-like object. `crc` is that of the data before it."""
+        view = ffi.from_buffer(data)
+        result: int = lib.qt_crc32c(crc, view, len(view))
+        return result
+
+
 _BUFFERS_CAN_MOVE = sys.implementation.name != "cpython"
+_POINTER, _ID = ffi.typeof("void *"), ffi.typeof("qt_t **")
 _blocks: list[None] = []  # one for each checking() in progress
 
 
@@ -45,13 +56,6 @@ def _is_checking() -> bool:
     return bool(_blocks or lib.qt_settings_check())
 
 
-def crc32c(data: Any, crc: int = 0) -> int:
-    """The CRC-32C of a bytes-like object. `crc` is that of the data before it."""
-    view = data if type(data) is bytes else ffi.from_buffer(data)  # cffi takes bytes as they are
-    result: int = lib.qt_crc32c(crc, view, len(view))
-    return result
-
-
 def _address(pointer: Any) -> int:
     return int(ffi.cast("uintptr_t", pointer))
 
@@ -60,6 +64,8 @@ def _address(pointer: Any) -> int:
 class _Entry:
     thread: Hashable
     memory: Any  # an export of the buffer, which can be neither freed nor resized meanwhile
+    start: Any  # of that memory, as a `void *`, which C takes for an sp with no further cast
+    size: int
     base: int  # of that memory, in the thread's own address space
     id: Any
     source: Any  # the buffer
@@ -70,22 +76,25 @@ class _Entry:
             now = ffi.from_buffer(self.source)
         except ValueError:
             now = ffi.NULL
-        if now != self.memory or len(now) != len(self.memory):
+        if now != self.memory or len(now) != self.size:
             raise BufferError(f"the stack of {self.thread!r} has been resized or closed")
 
     def locate(self, sp: SupportsInt | None) -> Any:
         """The real pointer for an sp. Every pointer that C will follow comes through here."""
-        if sp is None:
+        if type(sp) is int:
+            address = sp
+        elif sp is None:
             return ffi.NULL
-        if isinstance(sp, str | bytes | float):
+        elif isinstance(sp, str | bytes | float):
             raise TypeError(f"an sp must be an address, not {type(sp).__name__}")
-        address = _address(sp) if isinstance(sp, ffi.CData) else int(sp)
-        if not 0 <= address - self.base <= len(self.memory):
+        else:
+            address = _address(sp) if isinstance(sp, ffi.CData) else int(sp)
+        if not 0 <= (offset := address - self.base) <= self.size:
             raise ValueError(
                 f"sp {address:#x} is outside the stack of {self.thread!r}, "
-                f"{self.base:#x} to {self.base + len(self.memory):#x}"
+                f"{self.base:#x} to {self.base + self.size:#x}"
             )
-        return ffi.cast("qt_t *", self.memory + (address - self.base))
+        return self.start + offset
 
 
 class StackGuard:
@@ -105,7 +114,8 @@ class StackGuard:
         self._lock = threading.RLock()
         self._entries: dict[Hashable, _Entry] = {}
         # What C points to. A thread's own __eq__ or __hash__ cannot make this lose an entry.
-        self._by_id: dict[int, _Entry] = {}
+        self._by_id: dict[Any, _Entry] = {}
+        self._victim = ffi.new("void **")
         self._closed = False
 
     def create(
@@ -125,17 +135,18 @@ class StackGuard:
         if thread is None:
             raise TypeError("None cannot name a thread")
         memory = ffi.from_buffer(stack)
-        start = _address(memory) if base is None else operator.index(base)
-        entry = _Entry(thread, memory, start, ffi.new("qt_t **"), stack)
+        start, size = ffi.cast(_POINTER, memory), len(memory)
+        base = _address(memory) if base is None else operator.index(base)
+        entry = _Entry(thread, memory, start, size, base, ffi.new(_ID), stack)
         entry.id[0] = entry.locate(sp)
-        empty = entry.locate(start if grows_up else start + len(memory))
+        empty = start if grows_up else start + size
         with self._lock:
             self._require_open()
             if thread in self._entries:
                 raise ValueError(f"{thread!r} is already in the table")
-            self._by_id[_address(entry.id)] = entry
+            self._by_id[entry.id] = entry
             if status := lib.QTsa_create(self._table, entry.id, entry.id, empty):
-                del self._by_id[_address(entry.id)]
+                del self._by_id[entry.id]
                 if status == lib.QTSA_FULL:
                     raise OverflowError(
                         f"cannot add {thread!r}: the table is full at {self._max_threads} threads"
@@ -156,14 +167,13 @@ class StackGuard:
 
     def check(self, running: Hashable = None) -> None:
         """Verifies every thread but `running`. Raises StackCorruption for a damaged one."""
-        victim = ffi.new("void **")
         with self._lock:
             self._require_open()
             for entry in self._by_id.values() if _BUFFERS_CAN_MOVE else ():
                 entry.require_in_place()
             left_out = ffi.NULL if running is None else self._find(running).id
-            if lib.QTsa_check(self._table, left_out, victim) == lib.QTSA_CORRUPT:
-                raise StackCorruption(self._by_id[_address(victim[0])].thread)
+            if lib.QTsa_check(self._table, left_out, self._victim) == lib.QTSA_CORRUPT:
+                raise StackCorruption(self._by_id[self._victim[0]].thread)
 
     def abort(self, thread: Hashable) -> None:
         """Removes a thread, and lets go of its stack."""
@@ -197,12 +207,12 @@ class StackGuard:
             raise ValueError("the StackGuard is closed")
 
     def _find(self, thread: Hashable) -> _Entry:
+        if entry := self._entries.get(thread):
+            return entry
         self._require_open()
-        if thread not in self._entries:
-            raise KeyError(f"{thread!r} is not in the table")
-        return self._entries[thread]
+        raise KeyError(f"{thread!r} is not in the table")
 
     def _release(self, entry: _Entry) -> None:
         if lib.QTsa_abort(self._table, entry.id) == lib.QTSA_OK:
-            del self._by_id[_address(entry.id)]
+            del self._by_id[entry.id]
             ffi.release(entry.memory)

@@ -37,6 +37,21 @@ def test_crc_has_the_published_values(data, expected):
     assert crc32c(data) == expected
 
 
+def test_crc_takes_any_buffer_and_refuses_the_rest():
+    data = bytes(range(256)) * 1024
+    expected = lib.qt_crc32c_portable(2**32 - 1, data, len(data))
+    for buffer in data, bytearray(data), memoryview(data).cast("I"):
+        assert crc32c(data=buffer, crc=2**32 - 1) == expected
+    for error, *args in [
+        (TypeError, "text"),
+        (TypeError, b"", 1.5),
+        (OverflowError, b"", -1),
+        (OverflowError, b"", 2**32),
+    ]:
+        with pytest.raises(error):
+            crc32c(*args)
+
+
 @settings(deadline=None, max_examples=50)
 @given(st.binary(max_size=40), st.binary(max_size=99), st.integers(0, 700))
 def test_crc_continues_and_matches_the_fallback(head, tail, times):
