@@ -6,6 +6,7 @@ Each side's loop, hub or pool lasts for all its rounds. Ours pays for a `run` in
 import asyncio
 import contextlib
 import contextvars
+import os
 import queue
 import socket
 import threading
@@ -245,13 +246,16 @@ def test_group_that_fails(compare, count):
 
 
 @pytest.mark.parametrize("count", [1, 50])
-def test_blocking(compare, count):
-    calls = range(500 // count)
+@pytest.mark.parametrize("name", ["nothing", "os.stat"])
+def test_blocking(compare, name, count):
+    """A call that does nothing keeps the GIL, so one OS thread can make a batch of them."""
+    job = nothing if name == "nothing" else partial(os.stat, "/")
+    calls = range(N // count)
 
     def work(spawn, call):
         def caller():
             for _ in calls:
-                call(nothing)
+                call(job)
 
         for each in [spawn(caller) for _ in range(count)]:
             each.join()
@@ -262,19 +266,19 @@ def test_blocking(compare, count):
     async def on_loop():
         async def caller(call=asyncio.get_running_loop().run_in_executor):  # noqa: B008
             for _ in calls:
-                await call(pool, nothing)
+                await call(pool, job)
 
         await asyncio.gather(*(caller() for _ in range(count)))
 
     def futures():
         for _ in calls:
-            for each in [pool.submit(nothing) for _ in range(count)]:
+            for each in [pool.submit(job) for _ in range(count)]:
                 each.result()
 
     with ThreadPoolExecutor() as pool:
         ours = partial(copied(work), threads.spawn, threads.blocking)
         peers = {"gevent": with_gevent, "uvloop": on_loop, "concurrent.futures": futures}
-        compare(f"blocking, {count} at a time", 500, qt=ours, **peers)
+        compare(f"blocking of {name}, {count} at a time", qt=ours, **peers)
 
 
 @pytest.mark.parametrize("what", ["read", "write"])
