@@ -2,7 +2,6 @@
 
 from qt.threads._blocking import blocking
 from qt.threads._group import Group
-from qt.threads._local import local
 from qt.threads._native import get_library, spawn_native
 from qt.threads._pool import PoolStats, pool_stats, set_concurrency
 from qt.threads._run import run
@@ -16,6 +15,7 @@ from qt.threads._scheduler import (
     Semaphore,
     Thread,
     current,
+    local,
     select,
     sleep,
     spawn,

@@ -14,7 +14,7 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 MOST_BUSY = 512
-MOST_IDLE = 8
+MOST_IDLE = 64  # starting an OS thread costs as much as ten calls
 MOST_LOOKUPS = 16
 
 _sizing = threading.Lock()  # threading.stack_size is the whole process's

@@ -4,7 +4,7 @@ import os
 import sys
 from _thread import RLock
 from collections.abc import Callable
-from typing import Any, Self, TypedDict, TypeVar, TypeVarTuple, Unpack, final
+from typing import Any, NoReturn, Self, TypedDict, TypeVar, TypeVarTuple, Unpack, final
 
 from qt._glue import FiberExit
 from qt.threads._native import spawn_native
@@ -69,7 +69,8 @@ class Group:
     ) -> Thread[T]:
         """threads.spawn, for a thread of this group."""
         with self._lock:
-            self._check_open()
+            if not self._open:
+                self._refuse()
             return self._adopt(spawn(fn, *args, **options))
 
     def spawn_native(
@@ -77,7 +78,8 @@ class Group:
     ) -> Thread[int]:
         """threads.spawn_native, for a thread of this group."""
         with self._lock:
-            self._check_open()
+            if not self._open:
+                self._refuse()
             return self._adopt(spawn_native(function, pointer, **options))
 
     def cancel(self) -> None:
@@ -104,11 +106,10 @@ class Group:
         except RuntimeError:  # as CPython says it up to 3.12
             raise MemoryError from None
 
-    def _check_open(self) -> None:
+    def _refuse(self) -> NoReturn:
         if not self._owner:
             raise RuntimeError("a Group can spawn only once it has been entered: use `with`")
-        if not self._open:
-            raise RuntimeError("a Group can spawn only until its `with` block has been left")
+        raise RuntimeError("a Group can spawn only until its `with` block has been left")
 
     def _adopt(self, child: Thread[T]) -> Thread[T]:
         self._children[child] = None
@@ -143,12 +144,12 @@ class Group:
 
     def _wait(self, interruptions: list[BaseException]) -> None:
         """Whatever interrupts the wait cancels the children, and is kept for afterwards."""
-        patience = countdown(None)
+        patience = None
         while not self._close_if_empty():
             for child in list(self._children):
-                if patience() is None and any(isinstance(i, _URGENT) for i in interruptions):
+                if not patience and any(isinstance(i, _URGENT) for i in interruptions):
                     patience = countdown(GRACE)
-                left = patience()
+                left = patience() if patience else None
                 try:
                     child._wait(GRACE if child._is_hosted and left is not None else left)
                 except TimeoutError:
@@ -195,6 +196,8 @@ class Group:
             self._open = False
             if self._cancellation:
                 self._cancellation._is_over = True
+        if not (self._failures or interruptions):
+            return True
         failures = list({id(failure): failure for failure in self._failures}.values())
         self._failures = []
         group = BaseExceptionGroup("threads of a Group failed", failures) if failures else None

@@ -2,13 +2,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from types import FrameType, GenericAlias
 from typing import Any, Generic, Literal, Self, TypeVar, TypeVarTuple, final
-from weakref import WeakKeyDictionary
 
 from _cffi_backend import _CDataBase
 from _typeshed import FileDescriptorLike, ReadableBuffer, WriteableBuffer
 
 from qt.threads._blocking import Helpers
 from qt.threads._scopes import timeout as Scope
+from qt.threads._support import Locals
 
 _T = TypeVar("_T")
 _T_co = TypeVar("_T_co", covariant=True)
@@ -37,7 +37,7 @@ class Thread(Generic[_T_co]):
     _exception: BaseException | None
     _waits_for: tuple[str, object, FrameType | None] | None
     _scopes: list[Scope] | None
-    _locals: WeakKeyDictionary[object, dict[str, Any]] | None
+    _locals: Locals | None
     _deadline: int | None
     _shields: int
     def _wait(self, timeout: float | None, /) -> None: ...
@@ -46,6 +46,12 @@ class Thread(Generic[_T_co]):
     def _on_end(self, callback: Callable[[Self], object], /) -> None: ...
     def _take_failure(self) -> BaseException | None: ...
     def _run_bound(self) -> None: ...
+
+@final
+class local:
+    def __getattribute__(self, name: str, /) -> Any: ...
+    def __setattr__(self, name: str, value: Any, /) -> None: ...
+    def __delattr__(self, name: str, /) -> None: ...
 
 class _Shared:
     @property

@@ -9,14 +9,19 @@ that takes back its own looks there for others, and sends them on their way.
 """
 
 import math
+import operator
 import sys
 import time
+from bisect import insort
 from collections.abc import Iterator
 from typing import Any, NoReturn, Self, final
 
 from qt._glue import FiberExit
 from qt.threads._scheduler import Thread, current
 from qt.threads._support import Cancelled
+
+# The order of a thread's `_scopes`, which are its timeouts that have yet to expire or end.
+_by_deadline = operator.attrgetter("_deadline")
 
 
 def chain(
@@ -91,7 +96,7 @@ class timeout:
     """A context manager that raises TimeoutError if its block is still blocking after `seconds`."""
 
     __module__ = "qt.threads"
-    __slots__ = ("_deadline", "_exception", "_handled", "_seconds", "_shields", "_thread")
+    __slots__ = ("_deadline", "_exception", "_handled", "_peers", "_seconds", "_shields", "_thread")
 
     def __init__(self, seconds: float | None) -> None:
         if seconds is not None and math.isnan(seconds):
@@ -99,6 +104,7 @@ class timeout:
         self._seconds = seconds
         self._thread: Thread[Any] | None = None
         self._exception: Cancelled | None = None
+        self._peers: list[timeout] | None = None  # its thread's `_scopes`, while it is among them
 
     @property
     def expired(self) -> bool:
@@ -110,16 +116,29 @@ class timeout:
             raise RuntimeError("a timeout can be entered only once")
         thread = self._thread = current()
         self._handled, self._shields = sys.exception(), thread._shields
-        if self._seconds is not None and self._seconds < 2**32:
-            self._deadline = time.monotonic_ns() + math.ceil(max(self._seconds, 0) * 1e9)
-            _set_scopes(thread, [*(thread._scopes or ()), self])
+        seconds = self._seconds
+        if seconds is not None and seconds < 2**32:
+            self._deadline = time.monotonic_ns() + (math.ceil(seconds * 1e9) if seconds > 0 else 0)
+            if (scopes := thread._scopes) is None:
+                scopes = thread._scopes = []
+            self._peers = scopes
+            insort(scopes, self, key=_by_deadline)  # type: ignore[misc]
+            _update_deadline(thread)
         return self
+
+    def _leave(self, thread: Thread[Any]) -> None:
+        scopes, self._peers = self._peers, None
+        if scopes and scopes[-1] is self:  # spares a search where nested ones have the same length
+            scopes.pop()
+        elif scopes:
+            scopes.remove(self)
+        _update_deadline(thread)
 
     def __exit__(self, kind: object, exception: BaseException | None, traceback: object) -> None:
         if not (thread := self._thread):
             return
         handled, self._handled = self._handled, None
-        _set_scopes(thread, [scope for scope in thread._scopes or () if scope is not self])
+        self._leave(thread)
         if self._exception:
             take_back(thread, self._exception)
         if exception is not None and exception is self._exception:
@@ -158,23 +177,22 @@ class shield:
 
 def _add_shields(thread: Thread[Any], change: int) -> None:
     thread._shields += change
-    _set_scopes(thread, thread._scopes or [])
+    _update_deadline(thread)
 
 
-def _exposed(thread: Thread[Any]) -> list[timeout]:
-    return [scope for scope in thread._scopes or () if scope._shields >= thread._shields]
-
-
-def _set_scopes(thread: Thread[Any], scopes: list[timeout]) -> None:
-    thread._scopes = scopes
-    exposed = _exposed(thread) if thread._shields else scopes
-    thread._deadline = min([scope._deadline for scope in exposed]) if exposed else None
+def _update_deadline(thread: Thread[Any]) -> timeout | None:
+    """Finds the earliest timeout that no shield holds back, and has the thread's waits obey it."""
+    for scope in thread._scopes or ():
+        if scope._shields >= thread._shields:
+            thread._deadline = scope._deadline
+            return scope
+    thread._deadline = None
+    return None
 
 
 def expire_earliest(thread: Thread[Any]) -> Cancelled:
     exception = cancellation("by a timeout", thread._shields)
-    earliest = min(_exposed(thread), key=lambda scope: scope._deadline, default=None)
-    if earliest:
+    if earliest := _update_deadline(thread):
         earliest._exception, exception._shields = exception, earliest._shields
-    _set_scopes(thread, [scope for scope in thread._scopes or () if scope is not earliest])
+        earliest._leave(thread)
     return exception

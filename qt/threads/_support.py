@@ -1,6 +1,6 @@
 """The parts of the extension module that are better said in Python. The C code calls them by name.
 
-It is imported while that module is being set up, so it can import the rest only when called.
+It is imported while that module is being set up, so it can use the rest only when called.
 """
 
 from __future__ import annotations
@@ -8,15 +8,17 @@ from __future__ import annotations
 import operator
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import qt
 from qt import _glue
 from qt._clib import ffi
 
 if TYPE_CHECKING:
     from qt.threads._blocking import Helpers
-    from qt.threads._scheduler import Channel, Condition, Run, RWLock, Thread
+    from qt.threads._scheduler import Channel, Condition, Run, Thread
 
 T = TypeVar("T")
 
@@ -71,18 +73,22 @@ def is_from_join(exception: BaseException) -> bool:
     return isinstance(exception, Cancelled) and exception._is_from_join
 
 
-class Holding:
-    """What RWLock.read and RWLock.write return."""
+class Locals(dict[object, dict[str | None, Any]]):
+    """A thread's values for each `local`. Unlike a dict, it can be referred to weakly."""
 
-    def __init__(self, lock: RWLock, mode: str) -> None:
-        self._acquire = getattr(lock, f"acquire_{mode}")
-        self._release = getattr(lock, f"release_{mode}")
 
-    def __enter__(self) -> None:
-        self._acquire()
+def add_local(thread: Thread[Any], key: weakref.ref[Any]) -> dict[str | None, Any]:
+    """Gives the thread a dict for the `local` that `key` refers to, for as long as both last."""
 
-    def __exit__(self, *exception: object) -> None:
-        self._release()
+    def forget(_: object) -> None:
+        if entries := owner():
+            entries.pop(key, None)
+
+    fresh = Locals()
+    if thread._locals is None:
+        thread._locals = fresh
+    owner = weakref.ref(thread._locals)
+    return thread._locals.setdefault(key, {None: weakref.ref(key(), forget)})
 
 
 def countdown(seconds: float | None) -> Callable[[], float | None]:
@@ -102,9 +108,7 @@ def wait_for(condition: Condition, predicate: Callable[[], T], timeout: float | 
 
 
 def expire(thread: Thread[Any]) -> BaseException:
-    from qt.threads._scopes import expire_earliest
-
-    return expire_earliest(thread)
+    return qt.threads._scopes.expire_earliest(thread)
 
 
 def wind_up(scheduler: Run, error: BaseException) -> None:

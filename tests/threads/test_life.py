@@ -162,6 +162,27 @@ def test_context_is_copied_and_locals_are_separate(bound):
     assert outcome(delattr, local, "value") is AttributeError
 
 
+@leaks
+@in_run
+def test_dropping_a_local_drops_its_values_in_every_thread():
+    def keep():
+        held[0].value = value = set()
+        values.append(weakref.ref(value))
+        del value
+        done.wait()
+
+    held, other, values, done = [threads.local()], threads.local(), [], threads.Event()
+    other.value = 1
+    for _ in range(2):
+        asleep(threads.spawn(keep))
+    assert [value() for value in values] == [set(), set()]
+    held.clear()
+    done.set()
+    assert [value() for value in values] == [None, None] and other.value == 1
+    with pytest.raises(AttributeError, match="this thread has not set 'value'"):
+        threads.local().value  # noqa: B018
+
+
 def shuffled(seed):
     def main():
         for letter in "abcde":

@@ -1,6 +1,7 @@
 """No scope loses an interruption that is not its own."""
 
 import contextlib
+import itertools
 import signal
 
 import pytest
@@ -138,6 +139,20 @@ def test_shield_does_not_hold_ctrl_c():
     assert outcome(threads.run, main) is KeyboardInterrupt
 
 
+@pytest.mark.parametrize("lengths", [*itertools.permutations([0, 60, 600])], ids=str)
+@pytest.mark.parametrize("left", range(3))
+@in_run
+def test_timeouts_can_end_in_any_order(lengths, left):
+    scopes = [threads.timeout(seconds).__enter__() for seconds in lengths]
+    scopes[left].__exit__(None, None, None)
+    assert outcome(threads.yield_now) is (threads.Cancelled if lengths[left] else None)
+    due = [lengths[left] != 0 and seconds == 0 for seconds in lengths]
+    assert [scope.expired for scope in scopes] == due
+    for scope in scopes:
+        scope.__exit__(None, None, None)
+    assert not threads.current()._scopes
+
+
 def test_join_names_the_thread_that_was_cancelled():
     def main():
         worker = asleep(threads.spawn(threads.sleep, 60, name="worker"))
@@ -234,6 +249,7 @@ class Real:
 
     def expire(self, scope):
         scope._deadline = len(self.fired)  # long ago, and in order
+        threads.current()._scopes.sort(key=lambda each: each._deadline)
         with threads.timeout(1000):  # whose end finds the earliest deadline anew
             pass
 

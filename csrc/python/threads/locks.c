@@ -11,9 +11,10 @@ typedef struct Sync {
         qt_sema_t sema;
         qt_rwlock_t rwlock;
         qt_event_t event;
+        bool writes; /* of a Holding */
     };
     size_t depth;      /* of an RLock: acquisitions beyond the first */
-    struct Sync *lock; /* of a Condition */
+    struct Sync *lock; /* of a Condition or a Holding */
 } Sync;
 
 PyObject *shared_get_address(Shared *self, void *Py_UNUSED(closure))
@@ -339,14 +340,39 @@ static PyObject *release_write(Sync *self, PyObject *Py_UNUSED(unused))
                   : NULL;
 }
 
+/* Holding, the context manager that RWLock.read and RWLock.write return. */
+
+static PyObject *holding_new(Sync *lock, bool writes)
+{
+    Sync *self = allocate(&Holding_Type);
+    if (self) {
+        self->lock = (Sync *)Py_NewRef(lock);
+        self->writes = writes;
+    }
+    return (PyObject *)self;
+}
+
 static PyObject *rwlock_read(Sync *self, PyObject *Py_UNUSED(unused))
 {
-    return call_support("Holding", "(Os)", self, "read");
+    return holding_new(self, false);
 }
 
 static PyObject *rwlock_write(Sync *self, PyObject *Py_UNUSED(unused))
 {
-    return call_support("Holding", "(Os)", self, "write");
+    return holding_new(self, true);
+}
+
+static PyObject *holding_enter(Sync *self, PyObject *Py_UNUSED(unused))
+{
+    PyObject *acquired = rwlock_acquire(self->lock, self->writes, NULL, 0, NULL);
+    if (acquired)
+        Py_SETREF(acquired, Py_NewRef(Py_None));
+    return acquired;
+}
+
+static PyObject *holding_exit(Sync *self, PyObject *const *Py_UNUSED(args), Py_ssize_t Py_UNUSED(n))
+{
+    return (self->writes ? release_write : release_read)(self->lock, NULL);
 }
 
 /* Event. */
@@ -461,6 +487,10 @@ static PyMethodDef rwlock_methods[] = {
 static PyGetSetDef rwlock_getset[] = {ADDRESS("qt_rwlock_t"), {0}};
 PyTypeObject RWLock_Type = SYNC_TYPE("RWLock", "()", "A lock for many readers or one writer.",
                                      new_plain, rwlock_methods, rwlock_getset);
+
+static PyMethodDef holding_methods[] = {CONTEXT(holding_enter, holding_exit), {0}};
+PyTypeObject Holding_Type =
+    SYNC_TYPE("_Holding", "()", "Holds an RWLock for a block.", NULL, holding_methods, NULL);
 
 static PyMethodDef event_methods[] = {
     WITH("wait", event_wait, "timeout=None", "Wait until it is set. Return False on a timeout."),

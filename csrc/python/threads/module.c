@@ -56,9 +56,9 @@ static int watch_forks(void)
 
 static int exec_module(PyObject *module)
 {
-    PyTypeObject *types[] = {&Run_Type,     &Thread_Type,    &Lock_Type,      &RLock_Type,
-                             &Event_Type,   &Condition_Type, &Semaphore_Type, &RWLock_Type,
-                             &Channel_Type, &Descriptor_Type};
+    PyTypeObject *types[] = {&Run_Type,     &Thread_Type,     &Lock_Type,      &RLock_Type,
+                             &Event_Type,   &Condition_Type,  &Semaphore_Type, &RWLock_Type,
+                             &Channel_Type, &Descriptor_Type, &Holding_Type,   &Local_Type};
     if (!support_module && (support_module = PyImport_ImportModule("qt.threads._support"))) {
         PyObject *ident = call_support("main_ident", "()");
         threads_main_ident = ident ? PyLong_AsUnsignedLongMask(ident) : 0;

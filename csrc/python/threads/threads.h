@@ -7,6 +7,7 @@
  *   spawn.c    starting threads
  *   thread.c   the Thread type
  *   wait.c     what every blocking call shares: timeouts, interruptions, OS threads
+ *   local.c    attributes that are separate in each thread
  *   locks.c, channel.c, io.c   the things to wait for
  *
  * No Python code runs between arming a task and leaving its fiber. With no GIL, a Core is its OS
@@ -372,6 +373,10 @@ static inline int wait_end_or_raise(const Wait *wait, int outcome)
 PyObject *threads_yield_now(PyObject *module, PyObject *unused);
 PyObject *threads_sleep(PyObject *module, PyObject *seconds);
 
+/* local.c */
+
+extern PyTypeObject Local_Type;
+
 /* locks.c */
 
 /* How every object that C threads can share begins. */
@@ -390,6 +395,7 @@ PyObject *shared_get_pointer(Shared *self, void *c_type);
 void shared_release(Shared *self);
 
 extern PyTypeObject Lock_Type, RLock_Type, Condition_Type, Semaphore_Type, RWLock_Type, Event_Type;
+extern PyTypeObject Holding_Type;
 
 /* channel.c */
 
