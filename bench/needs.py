@@ -1,8 +1,7 @@
-"""Skips a benchmark for which the machine lacks a peer, a tool or the memory."""
+"""Skips a benchmark for which the machine lacks a peer or the memory."""
 
 import importlib.util
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -19,11 +18,6 @@ def installed(module: str) -> bool:
 def need_modules(*modules: str) -> None:
     if absent := [module for module in modules if not installed(module)]:
         pytest.skip(f"not installed: {', '.join(absent)}")
-
-
-def need_tool(tool: str) -> None:
-    if not shutil.which(tool):
-        pytest.skip(f"{tool} is not installed")
 
 
 def need_library(name: str) -> None:

@@ -11,10 +11,11 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from needs import installed, need_memory, need_modules, need_tool
+from needs import installed, need_memory, need_modules
 
 from tests.compat.support import QT_RUN, free_port, is_listening, service, wait_until
 from tests.support import certificate
+from tests.toolchain import need
 
 pytestmark = pytest.mark.skipif(not installed("gevent"), reason="not installed: gevent")
 
@@ -56,7 +57,7 @@ def gunicorn(folder, options, cores=1):
 
 def load(folder, path, *setup):
     """The nanoseconds for a request and the 99th percentile of their waits, after a warming run."""
-    need_tool("wrk")
+    need("wrk")
     with gunicorn(folder, *setup) as port:
         for seconds in 2, 4:
             options = f"-t1 -c1000 -d{seconds}s --timeout 20s --latency"
@@ -89,7 +90,6 @@ def test_crowd_asleep(bench):
 
 def test_https(bench, tmp_path):
     need_modules("requests")
-    need_tool("openssl")
     path = certificate(tmp_path)
     with gunicorn(tmp_path, f"-k qt --certfile {path}") as port:
         times = launch_in_turns(bench, "https", port, path, rounds=2)
@@ -98,7 +98,7 @@ def test_https(bench, tmp_path):
 
 def test_redis(bench, tmp_path):
     need_modules("redis")
-    need_tool("redis-server")
+    need("redis-server")
     port = free_port()
     with service(
         "redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", cwd=tmp_path

@@ -15,11 +15,11 @@ from pathlib import Path
 
 import pytest
 from loops import BATCH, N, in_turn, ping_pong, spawning
-from needs import installed, need_tool
+from needs import installed
 
 from qt import threads
 from tests.support import FREE_THREADED
-from tests.toolchain import HOST
+from tests.toolchain import HOST, need
 
 HERE = Path(__file__).parent
 TARGET = 1.5 if FREE_THREADED else 2
@@ -146,7 +146,7 @@ def test_echo(bench):
 
 
 def test_c_against_go(bench, tmp_path):
-    need_tool("go")
+    need("go")
     go, ours = tmp_path / "go", HOST.build(HERE / "c" / "threads.c", layers=LAYERS)
     subprocess.run(["go", "build", "-o", go, HERE / "go" / "threads.go"], check=True)
     outputs = (HOST.check(program) for _ in bench.rounds(3) for program in (ours, go))
