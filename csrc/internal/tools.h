@@ -5,9 +5,11 @@
 
 #include <stddef.h>
 
-/* With no_sanitize alone, clang still tells ThreadSanitizer of each call and return. */
+/* With no_sanitize alone, clang still tells ThreadSanitizer of each call and return. With the
+ * other alone, it inlines the function into a caller and checks it there. */
 #if __has_attribute(disable_sanitizer_instrumentation)
-#define QT_UNSANITIZED __attribute__((no_sanitize("address"), disable_sanitizer_instrumentation))
+#define QT_UNSANITIZED \
+    __attribute__((no_sanitize("address", "thread"), disable_sanitizer_instrumentation))
 #else
 #define QT_UNSANITIZED __attribute__((no_sanitize("address", "thread")))
 #endif
