@@ -147,6 +147,7 @@ class TwoWorlds(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         gc.collect(0)
+        gc.freeze()  # with no GIL there are no generations, and Hypothesis keeps much
         gc.disable()
         self.worlds = World(real), World(qt.greenlet)
         self.run([("create", number, Exception, None) for number in range(SLOTS)], False)
