@@ -5,27 +5,17 @@
 #include "stack/guard.h"
 #include "stack/limits.h"
 #include "stack/mapping.h"
+#include "stack/usage.h"
 
-#include <errno.h>
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 /* One stack in use keeps the address space of its whole arena, which is the reason for limits. */
 #define MAX_SLOTS 128
 #define MAX_LENGTH (QT_STACK_MAX / 32)
 #define MAX_SHARE 64 /* an arena is at most this fraction of the address space */
-
-#ifndef SYS_process_madvise
-#define SYS_process_madvise 440
-#endif
-#ifndef MADV_FREE
-#define MADV_FREE 8
-#endif
 
 /* Arenas. */
 
@@ -112,7 +102,6 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape, bool growing)
         return NULL;
     }
     *arena = plan;
-    qt_list_init(&arena->leaving);
     for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
 #ifdef QT_GROW_DOWN
@@ -122,7 +111,8 @@ qt_arena_t *qt_arena_map_(qt_shape_t *shape, bool growing)
 #endif
         slot->stack.size = shape->size;
         slot->arena = arena;
-        slot->grows = arena->grows;
+        slot->guarded = slot->grows = arena->grows;
+        slot->stack.guard = QT_GUARD_MPROTECT; /* as a growing stack's is */
         slot->stagger = (uint8_t)(shape->slots++ % 16);
         qt_list_push_back(&shape->cold, &slot->link);
     }
@@ -140,13 +130,13 @@ static char *start_of(const qt_slot_t *slot)
     return slot->arena->start + (size_t)(slot - slot->arena->slots) * stride_of(slot->arena);
 }
 
-static void unmap_arena(qt_arena_t *arena)
+void qt_arena_unmap_(qt_arena_t *arena)
 {
     delist(arena);
     for (size_t i = 0; i < arena->count; i++) {
         qt_slot_t *slot = &arena->slots[i];
         qt_list_remove(&slot->link);
-        if (slot->state != QT_SLOT_COLD && !slot->grows)
+        if (slot->guarded && !slot->grows)
             qt_guard_forget_(slot->stack.guard);
     }
     arena->shape->slots -= arena->count;
@@ -155,6 +145,8 @@ static void unmap_arena(qt_arena_t *arena)
 }
 
 /* Slots. */
+
+static struct iovec ranges[QT_BATCH]; /* the caller's stack may be tiny */
 
 static char *guard_start(const qt_slot_t *slot)
 {
@@ -165,16 +157,38 @@ static char *guard_start(const qt_slot_t *slot)
 #endif
 }
 
-bool qt_slot_guard_(qt_slot_t *slot)
+/* Guards a run of cold slots and gives each its first page, in two system calls for all of them.
+ * They move to the head of the cold list, so that they are the next to be used. */
+static void prepare_together(qt_slot_t *first, size_t most)
 {
-    if (slot->grows) { /* it was mapped with one */
-        slot->stack.guard = QT_GUARD_MPROTECT;
-        return true;
+    const qt_slot_t *end = first->arena->slots + first->arena->count;
+    size_t count = 0, guard = first->arena->shape->guard, page = (size_t)getpagesize();
+    for (qt_slot_t *slot = first; count < most && slot < end && !slot->guarded && !slot->reserved;
+         slot++)
+        ranges[count++] = (struct iovec){guard_start(slot), guard};
+    count = qt_advise_all_(ranges, count, MADV_GUARD_INSTALL) / guard;
+    for (size_t i = count; i--;) {
+        qt_list_remove(&first[i].link);
+        qt_list_push_front(&first->arena->shape->cold, &first[i].link);
+        first[i].stack.guard = QT_GUARD_MADVISE;
+        first[i].guarded = true;
+        ranges[i] = (struct iovec){qt_at_depth_(&first[i].stack, page, page), page};
     }
+    if (count)
+        qt_advise_all_(ranges, count, MADV_POPULATE_WRITE);
+}
+
+bool qt_slot_guard_(qt_slot_t *slot, size_t ahead)
+{
     if (slot->reserved && !qt_make_usable_(start_of(slot), stride_of(slot->arena)))
         return false;
     slot->reserved = false;
-    return qt_guard_install_(guard_start(slot), slot->arena->shape->guard, &slot->stack.guard);
+    if (!slot->guarded && ahead && qt_stack_guard_mode() == QT_GUARD_MADVISE)
+        prepare_together(slot, ahead + 1);
+    if (!slot->guarded)
+        slot->guarded =
+            qt_guard_install_(guard_start(slot), slot->arena->shape->guard, &slot->stack.guard);
+    return slot->guarded;
 }
 
 bool qt_slot_guards_(const qt_slot_t *slot, const void *address)
@@ -202,7 +216,7 @@ qt_slot_t *qt_slot_at_(const void *address)
 void qt_slot_drop_pages_(qt_slot_t *slot)
 {
     qt_arena_t *arena = slot->arena;
-    slot->reused = false;
+    slot->reused = slot->spread = false;
     size_t gap =
         slot->grows ? arena->shape->guard + slot->stack.size - qt_stack_mapped_(&slot->stack) : 0;
     if (madvise(start_of(slot) + gap, stride_of(arena) - gap, MADV_DONTNEED) == 0)
@@ -212,76 +226,87 @@ void qt_slot_drop_pages_(qt_slot_t *slot)
         memset(guard_start(slot), 0, arena->shape->guard);
 }
 
-/* Only a new mapping takes the page tables with it, which are half of what a large stack costs. */
-static void make_cold(qt_slot_t *first, size_t count)
+/* Giving back a run of slots. Its page tables are half of what large stacks cost. */
+
+/* Where the kernel frees the tables that become empty, this costs less than half as much as a new
+ * mapping does, unless there are many guards to remove. */
+static bool empty_in_place(qt_slot_t *first, size_t count)
 {
-    qt_arena_t *arena = first->arena;
-    size_t length = count * stride_of(arena);
-    bool replaced = qt_map_(start_of(first), length, PROT_NONE, MAP_FIXED | arena->flags);
-    /* mlockall fills a writable mapping as far as its first guard, and this run would have none. */
-    bool usable = replaced && first != arena->slots && qt_make_usable_(start_of(first), length);
-    for (qt_slot_t *slot = first; slot < first + count; slot++) {
-        if (slot->state == QT_SLOT_COLD) {
-            qt_list_remove(&slot->link);
-        } else {
-            if (!replaced)
-                qt_slot_drop_pages_(slot);
+    enum { MOST_GUARDS = 4 };
+    const qt_arena_t *arena = first->arena;
+    size_t guards = 0;
+    for (qt_slot_t *slot = first; slot < first + count; slot++)
+        if (slot->guarded && (slot->stack.guard != QT_GUARD_MADVISE || ++guards > MOST_GUARDS))
+            return false;
+    if (!qt_advice_frees_tables_())
+        return false;
+    for (qt_slot_t *slot = first; slot < first + count; slot++)
+        if (slot->guarded &&
+            madvise(guard_start(slot), arena->shape->guard, MADV_GUARD_REMOVE) != 0)
+            return false;
+    return madvise(start_of(first), count * stride_of(arena), MADV_DONTNEED) == 0;
+}
+
+static bool replace(qt_slot_t *first, size_t count, bool writable)
+{
+    size_t length = count * stride_of(first->arena);
+    if (!qt_map_(start_of(first), length, PROT_NONE, MAP_FIXED | first->arena->flags))
+        return false;
+    writable = writable && qt_make_usable_(start_of(first), length);
+    for (qt_slot_t *slot = first; slot < first + count; slot++)
+        slot->reserved = !writable;
+    return true;
+}
+
+static bool is_kept(const qt_slot_t *slot)
+{
+    return slot->state != QT_SLOT_COLD && slot->state != QT_SLOT_LEAVING;
+}
+
+/* The run takes in cold neighbours, since a guard shares a page table with the slot before it. */
+void qt_slot_release_(qt_slot_t *slot)
+{
+    qt_arena_t *arena = slot->arena;
+    qt_slot_t *first = slot, *end = slot + 1;
+    while (first > arena->slots && !is_kept(first - 1))
+        first--;
+    while (end < arena->slots + arena->count && !is_kept(end))
+        end++;
+    /* mlockall fills a writable mapping as far as its first guard, and this run will have none. */
+    bool writable = first != arena->slots;
+    size_t count = (size_t)(end - first);
+    bool emptied = (writable && empty_in_place(first, count)) || replace(first, count, writable);
+    for (slot = first; slot < end; slot++) {
+        if (slot->guarded)
             qt_guard_forget_(slot->stack.guard);
-        }
+        slot->guarded = slot->reused = slot->spread = false;
+        if (slot->state == QT_SLOT_COLD)
+            continue;
+        if (!emptied)
+            qt_slot_drop_pages_(slot);
         slot->state = QT_SLOT_COLD;
-        slot->reused = false;
-        if (replaced)
-            slot->reserved = !usable;
+        qt_list_remove(&slot->link);
         qt_list_push_back(&arena->shape->cold, &slot->link);
     }
 }
 
-void qt_arena_release_(qt_arena_t *arena)
+/* Each page of a range costs the kernel a look, so a range is no deeper than need be. */
+void qt_slots_lend_(qt_slot_t *const *slots, size_t count)
 {
-    if (arena->kept == 0) {
-        unmap_arena(arena);
-        return;
-    }
-    /* A run takes in cold neighbours, since a guard shares a page table with the slot before it. */
-    for (size_t first = 0, end; first < arena->count; first = end + 1) {
-        bool leaving = false;
-        for (end = first; end < arena->count && (arena->slots[end].state == QT_SLOT_COLD ||
-                                                 arena->slots[end].state == QT_SLOT_LEAVING);
-             end++)
-            leaving |= arena->slots[end].state == QT_SLOT_LEAVING;
-        if (leaving)
-            make_cold(&arena->slots[first], end - first);
-    }
-}
-
-/* One call for many ranges, from Linux 6.15. A seccomp filter might kill us for trying it,
- * and valgrind complains. */
-static bool lend_at_once(const struct iovec *ranges, size_t count)
-{
-    enum { THIS_THREAD = -10000 }; /* PIDFD_SELF */
-    static bool absent;
-    if (absent || QT_ON_VALGRIND || prctl(PR_GET_SECCOMP, 0, 0, 0, 0) != 0)
-        return false;
-    if (syscall(SYS_process_madvise, (long)THIS_THREAD, ranges, count, (long)MADV_FREE, 0L) >= 0)
-        return true;
-    absent = errno == ENOSYS || errno == EBADF;
-    return false;
-}
-
-void qt_slots_lend_(qt_slot_t *const *slots, size_t count, size_t depth)
-{
-    static struct iovec ranges[QT_BATCH];
+    size_t page = (size_t)getpagesize();
     for (size_t i = 0; i < count; i++) {
-        const qt_shape_t *shape = slots[i]->arena->shape;
-        size_t part = depth < shape->size ? depth : shape->size;
+        const qt_slot_t *slot = slots[i];
+        size_t depth = slot->spread ? (QT_KEPT + page - 1) & -page : page;
+        size_t annex = slot->arena->shape->annex;
+        depth = depth < slot->stack.size ? depth : slot->stack.size;
 #ifdef QT_GROW_DOWN
-        ranges[i].iov_base = (char *)slots[i]->stack.base + shape->size - part;
+        ranges[i].iov_base = qt_at_depth_(&slot->stack, depth, depth);
 #else
-        ranges[i].iov_base = (char *)slots[i]->stack.base - shape->annex;
+        ranges[i].iov_base = (char *)slot->stack.base - annex;
 #endif
-        ranges[i].iov_len = part + shape->annex;
+        ranges[i].iov_len = depth + annex;
     }
-    if (lend_at_once(ranges, count))
+    if (qt_advise_all_(ranges, count, MADV_FREE))
         return;
     for (size_t first = 0, last; first < count; first = last + 1) {
         for (last = first; last + 1 < count && slots[last + 1] == slots[last] + 1;)

@@ -27,11 +27,11 @@ typedef struct qt_shape {
 } qt_shape_t;
 
 typedef enum {
-    QT_SLOT_COLD, /* it has no pages, page tables or guard */
+    QT_SLOT_COLD, /* it has no pages or page tables, unless it is `guarded` */
     QT_SLOT_IN_USE,
     QT_SLOT_WARM,    /* it is free, and has kept them */
     QT_SLOT_LENT,    /* the same, but the kernel may take the pages */
-    QT_SLOT_LEAVING, /* it is on no list, and will be made cold along with its neighbours */
+    QT_SLOT_LEAVING, /* it is to be made cold along with its neighbours */
 } qt_slot_state_t;
 
 /* More stacks than this outgrow a core's cache and TLB. */
@@ -40,11 +40,13 @@ enum { QT_CROWD = 128 };
 typedef struct qt_slot {
     qt_stack_t stack; /* first, so that the public pointer converts */
     struct qt_arena *arena;
-    qt_link_t link; /* while free: in the shape's warm or cold list */
+    qt_link_t link; /* while free: in the shape's warm or cold list, or among those leaving */
     qt_link_t age;  /* while warm or lent: among all such slots, the latest first */
     qt_slot_state_t state;
     bool shallow;                       /* its last user was seen to stay in the first 4 KiB */
+    bool spread;                        /* it may have pages beyond those, from any user */
     bool reserved;                      /* it is cold, and not yet writable */
+    bool guarded;                       /* it has its guard; a cold one was prepared ahead */
     bool reused;                        /* it has the pages of an earlier user */
     bool grows;                         /* as its arena */
     bool viewed;                        /* it grows, but its user needs all of it to stay mapped */
@@ -62,7 +64,6 @@ typedef struct qt_arena {
     size_t slot_bytes;              /* the address space that a free slot takes */
     size_t count;                   /* of slots */
     size_t kept;                    /* of those: how many are in use, warm or lent */
-    qt_link_t leaving;              /* while any slot is: among such arenas */
     struct qt_arena *_Atomic next;  /* among all arenas, for signal handlers and debuggers */
     struct qt_arena *_Atomic *back; /* what points here */
     qt_slot_t slots[];
@@ -80,16 +81,19 @@ bool qt_slot_guards_(const qt_slot_t *slot, const void *address);
 /* For the child of a fork, where no other thread is in qt_slot_at_ any more. */
 void qt_arena_forked_(void);
 
-/* Gives a cold slot its guard. False if the kernel is out of memory. */
-bool qt_slot_guard_(qt_slot_t *slot);
+/* Gives a cold slot its guard, and may prepare up to `ahead` of those after it. False if the
+ * kernel is out of memory. */
+bool qt_slot_guard_(qt_slot_t *slot, size_t ahead);
 
-/* Makes the arena's leaving slots cold, or unmaps it if none is kept. */
-void qt_arena_release_(qt_arena_t *arena);
+/* Makes a leaving slot cold, with the leaving ones next to it. */
+void qt_slot_release_(qt_slot_t *slot);
 
-/* Lets the kernel take the pages of up to QT_BATCH free slots when it wants to, as far as `depth`.
- */
+/* For an arena that keeps no slot. */
+void qt_arena_unmap_(qt_arena_t *arena);
+
+/* Lets the kernel take the pages of up to QT_BATCH free slots when it wants to. */
 enum { QT_BATCH = 128 };
-void qt_slots_lend_(qt_slot_t *const *slots, size_t count, size_t depth);
+void qt_slots_lend_(qt_slot_t *const *slots, size_t count);
 
 /* Returns all of a slot's pages to the system. Needs no lock. */
 void qt_slot_drop_pages_(qt_slot_t *slot);

@@ -48,7 +48,7 @@ void qt_stack_cache_put_(qt_stack_cache_t *cache, qt_stack_t *stack, bool lend)
     if (!slot)
         return;
     qt_slot_tidy_(slot);
-    qt_stack_age_if_due_(); /* a trickle never gets further than the cache */
+    qt_stack_age_if_due_();
     if (cache->count < cache->room && slot->shallow) {
         atomic_store_explicit(&cache->slots[cache->count++], slot, memory_order_release);
         return;

@@ -1,22 +1,14 @@
 #define _GNU_SOURCE
 #include "stack/guard.h"
 
+#include "stack/mapping.h"
 #include "stack/settings.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <unistd.h>
-
-/* The C library may be older than the kernel. */
-#ifndef MADV_POPULATE_READ
-#define MADV_POPULATE_READ 22
-#endif
-#ifndef MADV_GUARD_INSTALL
-#define MADV_GUARD_INSTALL 102
-#endif
 
 enum { UNKNOWN = -1, MPROTECT_MAPPINGS = 2 };
 

@@ -46,14 +46,16 @@ size_t qt_address_space_(void)
 
 /* These allocate nothing, since there may be nothing left. */
 
-static size_t number_after(const char *path, const char *label)
+typedef char text_t[2048];
+
+static size_t number_after(const char *path, const char *label, text_t text)
 {
-    char text[2048] = "";
     int fd = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd < 0 ? -1 : read(fd, text, sizeof text - 1);
+    ssize_t length = fd < 0 ? -1 : read(fd, text, sizeof(text_t) - 1);
     if (fd >= 0)
         close(fd);
-    const char *found = length > 0 ? strstr(text, label) : NULL;
+    text[length > 0 ? length : 0] = 0;
+    const char *found = strstr(text, label);
     return found ? strtoul(found + strlen(label), NULL, 10) : 0;
 }
 
@@ -70,10 +72,16 @@ static size_t count_mappings(void)
     return lines;
 }
 
+size_t qt_page_tables_(void)
+{
+    static text_t text; /* the caller's stack may be tiny */
+    return number_after("/proc/self/status", "VmPTE:", text) << 10;
+}
+
 static bool would_exceed(int resource, const char *label, size_t size)
 {
     enum { MARGIN = 1 << 20 }; /* for a guard, and for what has been freed since */
-    size_t used = number_after("/proc/self/status", label) << 10;
+    size_t used = number_after("/proc/self/status", label, (text_t){0}) << 10;
     return used && used + size + MARGIN > limit_on(resource);
 }
 
@@ -88,7 +96,7 @@ const char *qt_limit_hit_(size_t size)
         return "the limit on mappings is reached (vm.max_map_count)";
     if (would_exceed(RLIMIT_MEMLOCK, "VmLck:", size))
         return "the limit on locked memory is reached (`ulimit -l`, RLIMIT_MEMLOCK)";
-    if (number_after("/proc/sys/vm/overcommit_memory", "") == STRICT)
+    if (number_after("/proc/sys/vm/overcommit_memory", "", (text_t){0}) == STRICT)
         return "the system's commit limit is reached (vm.overcommit_memory is 2)";
     return "the process has all the memory that it can get";
 }

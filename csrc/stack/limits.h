@@ -19,6 +19,9 @@ bool qt_data_is_limited_(void);
 /* RLIMIT_STACK, beyond which the kernel grows no mapping. */
 size_t qt_stack_limit_(void);
 
+/* The bytes in the process's page tables, or 0 if it cannot tell. Needs the pool's lock. */
+size_t qt_page_tables_(void);
+
 /* In words, the limit that a new mapping of `size` bytes has most likely run into. */
 const char *qt_limit_hit_(size_t size);
 

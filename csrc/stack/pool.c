@@ -7,10 +7,10 @@
  *   - A crowd that overflows BASE_LIMIT may be a single spike, so the limit falls to SPIKE_LIMIT.
  *     It grows only when the pool has to replace stacks that it has just given back.
  *   - The pages of all but the latest BASE_LIMIT are lent: the kernel may take them. That is a
- *     third of the cost of a wave, so a scheduler, which knows when it idles, may put it off.
+ *     quarter of the cost of a wave, so a scheduler, which knows when it idles, may put it off.
  *   - Stacks that nobody has needed for a whole PERIOD go back, with their page tables.
  *
- * Whatever goes back does so in batches, with one system call for each run of neighbours. */
+ * Whatever goes back does so in batches, one run of neighbours at a time. */
 #define _GNU_SOURCE
 #include "stack/cache.h"
 #include "stack/growth.h"
@@ -30,12 +30,13 @@ enum { BASE_LIMIT = 1024, SPIKE_LIMIT = 128, BATCH = QT_BATCH, PERIOD = 5 /* sec
 
 /* Fractions of a limited address space: the most that free stacks take, and what all stacks take
  * before new ones are growing stacks. */
+enum { MOST_AHEAD = 31 }; /* stacks that are prepared along with a new one */
+
 enum { SHARE = 8, WHOLE_SHARE = 16 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static qt_link_t shapes = QT_LIST_INIT(shapes);
 static qt_link_t warm = QT_LIST_INIT(warm), lent = QT_LIST_INIT(lent); /* the latest first */
-static qt_link_t leaving = QT_LIST_INIT(leaving);                      /* arenas */
 static qt_stack_stats_t stats = {.pool_limit = BASE_LIMIT};            /* but for in_use */
 static atomic_size_t in_use;                                           /* written under the lock */
 static size_t warm_count;    /* the rest of stats.pooled are lent */
@@ -119,31 +120,30 @@ static void leave_pool(qt_slot_t *slot)
         fewest_pooled = stats.pooled;
 }
 
-static void release_arena(qt_arena_t *arena)
+static void unmap_arena(qt_arena_t *arena)
 {
     qt_shape_t *shape = arena->shape;
-    qt_list_remove(&arena->leaving);
-    if (arena->kept == 0) {
-        stats.arenas--;
-        stats.mapped -= arena->count * arena->slot_bytes;
-    }
-    qt_arena_release_(arena);
+    stats.arenas--;
+    stats.mapped -= arena->count * arena->slot_bytes;
+    qt_arena_unmap_(arena);
     free_shape_if_empty(shape);
 }
 
 static void release_oldest(size_t count)
 {
+    qt_link_t leaving;
+    qt_list_init(&leaving);
     for (; count && stats.pooled; count--) {
         qt_slot_t *slot =
             QT_CONTAINER(qt_list_empty(&lent) ? warm.prev : lent.prev, qt_slot_t, age);
         leave_pool(slot);
         slot->state = QT_SLOT_LEAVING;
-        slot->arena->kept--;
-        if (qt_list_empty(&slot->arena->leaving))
-            qt_list_push_back(&leaving, &slot->arena->leaving);
+        qt_list_push_back(&leaving, &slot->link);
+        if (--slot->arena->kept == 0)
+            unmap_arena(slot->arena);
     }
     while (!qt_list_empty(&leaving))
-        release_arena(QT_CONTAINER(leaving.next, qt_arena_t, leaving));
+        qt_slot_release_(QT_CONTAINER(leaving.next, qt_slot_t, link));
 }
 
 /* Returns whether there were any. */
@@ -165,7 +165,7 @@ static void lend_excess(void)
             qt_list_remove(&slots[i]->age);
             qt_list_push_front(&lent, &slots[i]->age);
         }
-        qt_slots_lend_(slots, BATCH, whole_pages(QT_KEPT));
+        qt_slots_lend_(slots, BATCH);
     }
 }
 
@@ -235,9 +235,10 @@ static qt_slot_t *cold_slot(qt_shape_t *shape)
         stats.mapped += arena->count * arena->slot_bytes;
     }
     qt_slot_t *slot = QT_CONTAINER(shape->cold.next, qt_slot_t, link);
-    if (!qt_slot_guard_(slot)) {
+    size_t ahead = count_in_use() / QT_CROWD; /* each costs memory before it is needed */
+    if (!qt_slot_guard_(slot, ahead < MOST_AHEAD ? ahead : MOST_AHEAD)) {
         if (slot->arena->kept == 0)
-            release_arena(slot->arena);
+            unmap_arena(slot->arena);
         return NULL;
     }
     qt_list_remove(&slot->link);
@@ -338,6 +339,7 @@ void qt_slot_tidy_(qt_slot_t *slot)
     /* Sampling a page for the first time is a fault, which costs more than asking the kernel. */
     slot->shallow = (!slot->reused && qt_stack_has_one_page_(stack, QT_KEPT)) ||
                     qt_stack_stayed_shallow_(stack);
+    slot->spread |= !slot->shallow;
     slot->reused = true;
     qt_forget_frames_(stack->base, stack->size);
     if (stack->guard == QT_GUARD_CANARY && qt_stack_overflowed(stack))
@@ -349,8 +351,6 @@ void qt_slot_tidy_(qt_slot_t *slot)
 void qt_slot_return_(qt_slot_t *slot, bool lend)
 {
     qt_arena_t *arena = slot->arena;
-    if (stats.pooled > FEW)
-        age();
     if (stats.pooled >= stats.pool_limit) {
         if (stats.pool_limit == BASE_LIMIT)
             stats.pool_limit = SPIKE_LIMIT;
@@ -377,6 +377,7 @@ void qt_stack_free(qt_stack_t *stack)
     if (!stack)
         return;
     qt_slot_tidy_((qt_slot_t *)stack);
+    qt_stack_age_if_due_();
     qt_stack_pool_lock_();
     qt_slot_return_((qt_slot_t *)stack, true);
     qt_stack_pool_unlock_();

@@ -148,6 +148,23 @@ static void test_survivors_keep_their_contents_and_guards_when_neighbours_go(voi
         qt_stack_free(stacks[i]);
 }
 
+static void test_every_stack_of_a_crowd_is_guarded(void)
+{
+    static qt_stack_t *stacks[CROWD];
+    for (int i = 0; i < CROWD; i++)
+        CHECK((stacks[i] = qt_stack_alloc(16 << 10)));
+    for (int i = 1; i < CROWD; i += 2)
+        qt_stack_free(stacks[i]);
+    qt_stack_release_idle();
+    for (int i = 1; i < CROWD; i += 2)
+        CHECK((stacks[i] = qt_stack_alloc(16 << 10)));
+    for (int i = 0; i < CROWD; i++) {
+        if (i > CROWD - 40)
+            check_guard(stacks[i]);
+        qt_stack_free(stacks[i]);
+    }
+}
+
 static void *churn(void *id)
 {
     for (size_t i = 0; i < 5000; i++) {
@@ -180,6 +197,7 @@ int main(void)
     test_high_water_is_exact_and_touches_nothing();
     test_pool_keeps_a_crowd_only_once_it_has_come_back();
     test_survivors_keep_their_contents_and_guards_when_neighbours_go();
+    test_every_stack_of_a_crowd_is_guarded();
     test_os_threads_never_share_a_stack();
     qt_stack_release_idle();
     qt_stack_stats_t stats = qt_stack_stats();

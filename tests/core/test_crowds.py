@@ -138,6 +138,38 @@ def test_lent_page_that_the_kernel_takes_is_no_corruption():
     assert check(source) == "1500\n"
 
 
+@pytest.mark.once
+def test_crowd_that_ends_in_any_order_gives_back_its_page_tables_and_comes_back_in_proportion():
+    source = """
+        import random
+        before = kib("VmPTE")
+        fibers = crowd(20_000)
+        random.Random(1).shuffle(fibers)
+        while len(fibers) > 1000:
+            fibers.pop().switch()
+        left = kib("VmPTE")
+        fibers += crowd(1000)
+        print(left - before < 10 * 1000, kib("VmPTE") - left < 9 * 1000)
+    """
+    assert check(source) == "True True\n"
+
+
+@pytest.mark.once
+def test_few_fibers_have_no_stacks_prepared_ahead():
+    source = """
+        import mmap
+        fibers = crowd(100)
+        first, last = fibers[-2].stack, fibers[-1].stack
+        with open("/proc/self/pagemap", "rb", buffering=0) as pages:
+            def has_page(base):
+                pages.seek((base + last.size - 1) // mmap.PAGESIZE * 8)
+                return pages.read(8)[7] >> 7
+
+            print(has_page(last.base), has_page(2 * last.base - first.base))
+    """
+    assert check(source) == "1 0\n"
+
+
 def test_default_size_follows_a_larger_os_thread():
     source = """
         def work():

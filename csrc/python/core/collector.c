@@ -66,7 +66,7 @@ static int contents_traverse(Contents *self, visitproc visit, void *arg)
 {
     Fiber *fiber = self->fiber;
     if (fiber && fiber_is_parked(fiber))
-        stack_prefetch_parked(fiber_next_in_crowd(fiber));
+        stack_prefetch_next(fiber, fiber_next_in_crowd(fiber));
     FOR_EACH_POINTER (pin, self->pins)
         Py_VISIT(*pin);
     int status = fiber ? fiber_traverse_fields(fiber, visit, arg) : 0;

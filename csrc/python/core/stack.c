@@ -134,6 +134,7 @@ qt_stack_t *stack_for_fiber(const Fiber *fiber)
     }
     if (unlikely(((qt_slot_t *)memory)->next_base)) {
         uintptr_t top = (uintptr_t)((qt_slot_t *)memory)->next_base + memory->size - STACK_SHARED;
+        stack_prefetch_pages((uintptr_t)memory->base + memory->size - STACK_SHARED, top);
         stack_prefetch(top - FIRST_FRAMES, top);
     }
     return memory;

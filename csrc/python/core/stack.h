@@ -77,20 +77,38 @@ Fiber *stack_take_tenant(Stack *stack);
 /* The claimed stack that overlaps a range, or null. Borrowed. */
 Stack *stack_at(const void *start, size_t size);
 
-/* In a crowd, a visit to a stack misses the TLB, and then the cache at every line. Asking for all
- * the lines a turn ahead hides much of that, where one or two would gain nothing. `top` is where
- * the C stack starts, and `sp` where it has got to. Neither need be mapped. */
-static inline void stack_prefetch(uintptr_t sp, uintptr_t top)
+/* Prefetching. In a crowd, a visit to a stack misses the TLB, and then the cache at every line. No
+ * address here need be mapped. GCC drops a call that only prefetches, unless it has inlined it. */
+#define PREFETCHER static inline __attribute__((always_inline)) void
+
+/* Asks for all the lines of a stack, where one or two would gain nothing. `top` is where the C
+ * stack starts, and `sp` where it has got to. */
+PREFETCHER stack_prefetch(uintptr_t sp, uintptr_t top)
 {
     enum { LINE = 64, FRAMES = 4 * LINE, MOST = 32 * LINE };
     for (uintptr_t line = sp; line < Py_MIN(top + FRAMES, sp + MOST); line += LINE)
         __builtin_prefetch((const void *)line, 1);
 }
 
-static inline void stack_prefetch_parked(const Fiber *fiber)
+/* Given the tops of this stack and the next, loads the TLB for those that follow at the same step.
+ * A prefetch waits for its page walk, but walks that start together overlap. So only one call in
+ * a group does anything, and does it for the whole group. */
+PREFETCHER stack_prefetch_pages(uintptr_t top, uintptr_t next)
 {
-    if (fiber && fiber_is_parked(fiber))
-        stack_prefetch((uintptr_t)fiber->sp, fiber->top);
+    enum { GROUP = 16, NEIGHBOURS = 16 << 20 };
+    uintptr_t step = next - top, distance = Py_MIN(step, -step);
+    if (distance - 1 < NEIGHBOURS && top / distance % GROUP == 0)
+        for (uintptr_t ahead = 2; ahead < GROUP + 2; ahead++)
+            __builtin_prefetch((const void *)(top + ahead * step), 1);
+}
+
+/* For a visit to `next`, which may be null, that is likely to follow this one to `fiber`. */
+PREFETCHER stack_prefetch_next(const Fiber *fiber, const Fiber *next)
+{
+    if (next && fiber_is_parked(next)) {
+        stack_prefetch_pages(fiber->top, next->top);
+        stack_prefetch((uintptr_t)next->sp, next->top);
+    }
 }
 
 /* The C stack of a fiber that has memory. */

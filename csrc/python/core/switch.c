@@ -298,7 +298,7 @@ static void fiber_main(void *fiber, void *Py_UNUSED(t), qt_userf_t *Py_UNUSED(us
                  self->stack ? STACK_SHARED + STACK_ANNEX : HEAP_FRAMES);
     self->first_value = fiber_land_with_care(self, home->sent);
     PyObject *result = self->first_value ? self->kind->run(self, self->first_value) : NULL;
-    stack_prefetch_parked(fiber_next_in_crowd(self));
+    stack_prefetch_next(self, fiber_next_in_crowd(self));
     Py_CLEAR(self->first_value);
     Py_CLEAR(self->function);
     Py_CLEAR(self->args);

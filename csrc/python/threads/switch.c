@@ -149,11 +149,12 @@ FAST_PATH PyObject *switch_to(Core *core, qt_task_t *task)
     return fiber_resume_plainly(INTERP_NO_CALL, fiber_hold(fiber), Py_NewRef(Py_None));
 }
 
-static __attribute__((noinline)) void prefetch_first(const qt_runq_t *queue)
+static __attribute__((noinline)) void prefetch_first(const qt_runq_t *queue, qt_task_t *taken)
 {
     qt_task_t *task = qt_runq_first(queue);
-    if (task->block == thread_block)
-        stack_prefetch_parked(thread_of(task)->parked_in);
+    Fiber *before = taken && taken->block == thread_block ? thread_of(taken)->parked_in : NULL;
+    if (before && task->block == thread_block)
+        stack_prefetch_next(before, thread_of(task)->parked_in);
 }
 
 FAST_PATH qt_task_t *next_task(Core *core)
@@ -162,7 +163,7 @@ FAST_PATH qt_task_t *next_task(Core *core)
     qt_task_t *task = unlikely(QT_PEEK(core->unstarted.length)) ? cores_next_task(core)
                                                                 : qt_host_pop(&core->host);
     if (unlikely(QT_PEEK(core->host.queue.length) > QT_CROWD))
-        prefetch_first(&core->host.queue);
+        prefetch_first(&core->host.queue, task);
     return task;
 }
 
