@@ -129,6 +129,33 @@ def test_stacks_grow_when_the_heap_has_taken_the_rest(faulthandler):
     assert check(source, options=faulthandler) == "200\n"
 
 
+def test_stack_that_outlasts_its_fiber_gives_the_reserve_back_and_keeps_its_mark():
+    source = """
+        limit(500 * MIB)
+        fibers = [qt.Fiber(at_depth) for _ in range(100)]
+        stacks = [fiber.stack for fiber in fibers]
+        heap = take_the_rest()
+        total = sum(fiber.switch(7 * MIB) for fiber in fibers)
+        del heap
+        print(total, {stack.high_water() >> 20 for stack in stacks})
+    """
+    assert check(source) == "100 {7}\n"
+
+
+def test_faulthandler_that_came_later_does_not_stop_a_stack_from_growing():
+    source = """
+        import faulthandler
+        limit(500 * MIB)
+        fibers = crowd(100)
+        faulthandler.enable(open(os.devnull, "w"))
+        heap = take_the_rest()
+        total = sum(fiber.switch(lambda: at_depth(7 * MIB)) for fiber in fibers)
+        del heap
+        print(total)
+    """
+    assert check(source) == "100\n"
+
+
 def test_stacks_grow_on_several_os_threads_at_once_when_the_heap_has_taken_the_rest():
     source = """
         import threading

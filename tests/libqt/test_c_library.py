@@ -39,6 +39,10 @@ def test_stack_allocator(toolchain, guard):
     toolchain.check(program, env={"QUICKTHREADS_GUARD": guard})
 
 
+def test_each_stack_of_a_crowd_is_guarded_before_and_after_a_seccomp_filter():
+    HOST.check(HOST.build("filtered.c", layers=("arch", "stack")))
+
+
 @pytest.mark.parametrize("compiler", ["g++", "clang++"])
 def test_classic_program_builds_as_cxx(compiler, tmp_path):
     need(compiler)

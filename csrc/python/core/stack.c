@@ -184,8 +184,22 @@ int stack_claim(Stack *stack)
     return 0;
 }
 
+static size_t high_water(const Stack *stack);
+
+/* The stack outlasts its tenant, but what that has taken from the reserve must go back now. */
+static void repay_for_tenant(Stack *stack)
+{
+    const qt_slot_t *slot = (qt_slot_t *)stack->memory;
+    if (slot && slot->grows && !slot->viewed) {
+        stack->mark = high_water(stack);
+        qt_stack_trim(stack->memory);
+    }
+}
+
 void stack_vacate(Stack *stack)
 {
+    if (stack->tenant && stack->tenant->care & CARE_CANARY)
+        repay_for_tenant(stack);
     if (stack->listed)
         tdelete(stack, &claimed, compare_ranges);
     stack->listed = false;
@@ -248,8 +262,10 @@ int stack_check_free(Stack *stack)
 
 QT_UNSANITIZED static size_t high_water(const Stack *stack)
 {
-    if (stack->memory)
-        return qt_stack_high_water(stack->memory);
+    if (stack->memory) {
+        size_t mark = qt_stack_high_water(stack->memory);
+        return Py_MAX(mark, stack->mark);
+    }
     size_t untouched = 0;
     while (untouched < stack->size && !stack->base[untouched])
         untouched++;
@@ -265,6 +281,7 @@ size_t stack_high_water_of(const Fiber *fiber)
 static void clear_unused(Stack *stack)
 {
     size_t unused = stack->size, dropped = 0;
+    stack->mark = 0;
     if (stack->tenant)
         unused = (size_t)((char *)stack->tenant->sp - QT_LINK_BYTES_ - stack->base);
     if (stack->memory) {

@@ -32,6 +32,7 @@ struct Stack {
     bool listed;        /* stack_at can find it */
     bool lost;          /* its tenant was, and has been freed; nothing may use the memory again */
     size_t exports;     /* views of the memory, which keep it open */
+    size_t mark;        /* the high-water mark of what has had to be unmapped */
     PyObject *weakrefs;
 
     stack_lodger_t *lodger; /* in place of a tenant */
