@@ -14,6 +14,7 @@
 #include "python/core/collector.h"
 
 #include "python/core/calls.h"
+#include "python/core/census.h"
 #include "python/core/seal.h"
 #include "python/core/stack.h"
 
@@ -52,9 +53,11 @@ static void clear(pointers_t **place)
 typedef struct {
     PyObject_HEAD
     Fiber *fiber; /* which owns this, and the references that this shows; null once it has ended */
-    uint64_t serial;   /* among those of its home */
-    pointers_t *pins;  /* with no GIL: references to what the frames refer to with no count */
-    pointers_t *slots; /* with no GIL, in a pass: see interp_each_uncounted_operand */
+    uint64_t serial;      /* among those of its home */
+    pointers_t *pins;     /* with no GIL: references to what the frames refer to with no count */
+    pointers_t *slots;    /* with no GIL, in a pass: see interp_each_uncounted_operand */
+    pointers_t *operands; /* in a pass: what interp_survey has shown; not references */
+    qt_link_t link;       /* with the GIL, if its kind shows calls: see `generations` */
 } Contents;
 
 static bool is_surveyed(const Fiber *fiber)
@@ -69,6 +72,10 @@ static int contents_traverse(Contents *self, visitproc visit, void *arg)
         stack_prefetch_next(fiber, fiber_next_in_crowd(fiber));
     FOR_EACH_POINTER (pin, self->pins)
         Py_VISIT(*pin);
+    if (fiber && is_surveyed(fiber)) {
+        FOR_EACH_POINTER (operand, self->operands)
+            Py_VISIT(*operand);
+    }
     int status = fiber ? fiber_traverse_fields(fiber, visit, arg) : 0;
     if (status == 0 && fiber && fiber_is_readable(fiber))
         status = interp_traverse(&fiber->interp, visit, arg);
@@ -82,6 +89,8 @@ static void contents_dealloc(Contents *self)
         Py_DECREF(*pin);
     clear(&self->pins);
     clear(&self->slots);
+    clear(&self->operands);
+    qt_list_remove(&self->link);
     PyObject_GC_Del(self);
 }
 
@@ -100,6 +109,12 @@ static PyTypeObject Contents_Type = {
     .tp_del = never_called,
 };
 
+/* The Contents to survey, as the collector ages them, so that a young pass costs nothing for the
+ * old. With no GIL these stay empty, since every pass is a full one. */
+static qt_link_t generations[3] = {QT_LIST_INIT(generations[0]), QT_LIST_INIT(generations[1]),
+                                   QT_LIST_INIT(generations[2])};
+static qt_link_t in_pass = QT_LIST_INIT(in_pass);
+
 void collector_show(Fiber *fiber)
 {
     if (fiber->contents)
@@ -112,6 +127,9 @@ void collector_show(Fiber *fiber)
     PyErr_Restore(type, value, traceback);
     if (self) {
         *self = (Contents){self->ob_base, .fiber = fiber, .serial = fiber->home->shown++};
+        qt_list_init(&self->link);
+        if (INTERP_HAS_GIL && fiber->kind->shows_calls)
+            qt_list_push_back(&generations[0], &self->link);
         fiber->contents = (PyObject *)self;
         PyObject_GC_Track(self);
     }
@@ -137,18 +155,20 @@ static int add_pin(PyObject *object, void *contents)
     return 0;
 }
 
-/* Frees no object. */
-static int unpin_frames(Fiber *fiber, void *Py_UNUSED(arg))
+static bool pin_frames(Contents *self)
 {
-    Contents *self = (Contents *)fiber->contents;
-    if (!self)
-        return 0;
-    if (is_surveyed(fiber)) {
+    return interp_keep_deferred(&self->fiber->interp, add_pin, self) == 0 &&
+           interp_each_uncounted_operand(&self->fiber->interp, append, &self->slots) == 0;
+}
+
+/* Frees no object. */
+static void unpin_frames(Contents *self)
+{
+    if (is_surveyed(self->fiber)) {
         FOR_EACH_POINTER (slot, self->slots)
             interp_uncount_operand(*slot);
     }
     clear(&self->slots);
-    fiber->care &= ~CARE_SURVEYED;
     size_t kept = 0;
     FOR_EACH_POINTER (pin, self->pins) {
         if (interp_dies_only_in_a_pass(*pin))
@@ -160,18 +180,6 @@ static int unpin_frames(Fiber *fiber, void *Py_UNUSED(arg))
         self->pins->count = kept;
     else
         clear(&self->pins);
-    return 0;
-}
-
-static int pin_frames(Fiber *fiber, void *Py_UNUSED(arg))
-{
-    Contents *self = (Contents *)fiber->contents;
-    unpin_frames(fiber, NULL); /* in case the end of the last pass was missed */
-    if (self && fiber_is_readable(fiber) &&
-        interp_keep_deferred(&fiber->interp, add_pin, self) == 0 &&
-        interp_each_uncounted_operand(&fiber->interp, append, &self->slots) == 0)
-        fiber->care |= CARE_SURVEYED;
-    return 0;
 }
 
 typedef struct {
@@ -228,6 +236,88 @@ void collector_leave(Home *home)
         ((Anchor *)home->anchor)->home = NULL;
     Py_CLEAR(home->anchor);
     Py_CLEAR(home->box);
+}
+
+/* Surveys. */
+
+/* Like each_fiber, for those that the pass may have to survey. */
+static void each_in_pass(int (*visit)(Fiber *fiber, void *arg), void *arg)
+{
+    INTERP_STOP_OTHERS();
+    if (!INTERP_HAS_GIL)
+        each_fiber(visit, arg);
+    QT_LIST_FOREACH (link, &in_pass) {
+        Fiber *fiber = QT_CONTAINER(link, Contents, link)->fiber;
+        if (fiber)
+            visit(fiber, arg);
+    }
+}
+
+static void move_all(qt_link_t *from, qt_link_t *to)
+{
+    while (!qt_list_empty(from)) {
+        qt_link_t *link = from->next;
+        qt_list_remove(link);
+        qt_list_push_back(to, link);
+    }
+}
+
+static int end_survey(Fiber *fiber, void *Py_UNUSED(arg))
+{
+    Contents *self = (Contents *)fiber->contents;
+    if (self) {
+        unpin_frames(self);
+        clear(&self->operands);
+        fiber->care &= ~CARE_SURVEYED;
+    }
+    return 0;
+}
+
+/* A trace function runs in the middle of any instruction. */
+static bool hides_operands(const Fiber *fiber)
+{
+    return is_surveyed(fiber) && fiber->kind->shows_calls && !fiber->tracing &&
+           interp_has_hidden_operands(&fiber->interp, fiber->function);
+}
+
+static int begin_survey(Fiber *fiber, void *needs_census)
+{
+    end_survey(fiber, NULL); /* in case the end of the last pass was missed */
+    if (fiber->contents && fiber_is_parked(fiber) && fiber_is_readable(fiber) &&
+        pin_frames((Contents *)fiber->contents))
+        fiber->care |= CARE_SURVEYED;
+    *(bool *)needs_census = *(bool *)needs_census || hides_operands(fiber);
+    return 0;
+}
+
+static int survey_operands(Fiber *fiber, void *census)
+{
+    if (hides_operands(fiber))
+        interp_survey(&fiber->interp, fiber->function,
+                      &(interp_survey_t){census, (void *)fiber->sp, (void *)fiber->top, append,
+                                         &((Contents *)fiber->contents)->operands});
+    return 0;
+}
+
+static void begin_surveys(long generation)
+{
+    bool needs_census = false;
+    for (long i = 0; i <= generation && i < 3; i++)
+        move_all(&generations[i], &in_pass);
+    if (!interp_is_finalizing())
+        each_in_pass(begin_survey, &needs_census);
+    if (needs_census) {
+        census_t census;
+        if (census_take(&census, generation))
+            each_in_pass(survey_operands, &census);
+        census_drop(&census);
+    }
+}
+
+static void end_surveys(long generation)
+{
+    each_in_pass(end_survey, NULL);
+    move_all(&in_pass, &generations[generation == 0 ? 1 : 2]);
 }
 
 /* Where the pass is. There is at most one in the process. */
@@ -344,8 +434,6 @@ static PyObject *renew_homes(void)
             Py_CLEAR(home->box);
     }
     PyErr_Clear();
-    if (!interp_is_finalizing())
-        each_fiber(pin_frames, NULL);
     return boxes;
 }
 
@@ -356,11 +444,6 @@ static bool are_last(void)
     return !count || PyList_GET_ITEM(callbacks, count - 1) == callback;
 }
 
-static bool is_full(PyObject *info)
-{
-    return !INTERP_HAS_GIL || number_in(info, "generation") == 2;
-}
-
 static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
 {
     const char *phase;
@@ -368,6 +451,7 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
     if (!PyArg_ParseTuple(args, "sO!", &phase, &PyDict_Type, &info))
         return NULL;
     Home *home = home_if_any();
+    long generation = INTERP_HAS_GIL ? number_in(info, "generation") : 2;
     if (strcmp(phase, "start") == 0) {
         pass.ts = PyThreadState_Get();
         pass.fiber = home ? home->current : NULL;
@@ -375,20 +459,18 @@ static PyObject *on_pass(PyObject *Py_UNUSED(self), PyObject *args)
         qt_stack_age();
         if (!INTERP_HAS_GIL)
             Py_XDECREF(renew_homes());
-        if ((pass.is_full = is_full(info))) {
+        if ((pass.is_full = generation == 2)) {
             homes_sweep();
             if (fiber_hooks.tidy)
                 fiber_hooks.tidy();
         }
+        begin_surveys(generation);
         Py_RETURN_NONE;
     }
-    if (!INTERP_HAS_GIL) {
-        INTERP_STOP_OTHERS();
-        each_fiber(unpin_frames, NULL);
-    }
+    end_surveys(generation);
     /* A full pass makes up for any call that CPython has skipped, when the list changed under it.
      */
-    if (PyList_GET_SIZE(garbage) && (number_in(info, "uncollectable") || is_full(info)))
+    if (PyList_GET_SIZE(garbage) && (number_in(info, "uncollectable") || generation == 2))
         Py_XDECREF(doom_garbage());
 
     /* Other callbacks should see the pass end before a fiber runs. */
@@ -407,7 +489,7 @@ int collector_init(void)
     };
     garbage = Py_NewRef(interp_garbage());
     callbacks = Py_NewRef(interp_collector_callbacks());
-    if (PyType_Ready(&Contents_Type) < 0 || PyType_Ready(&Anchor_Type) < 0 ||
+    if (census_init() < 0 || PyType_Ready(&Contents_Type) < 0 || PyType_Ready(&Anchor_Type) < 0 ||
         !(callback = PyCFunction_New(&definitions[0], NULL)) ||
         !(last_callback = PyCFunction_New(&definitions[1], NULL)))
         return -1;

@@ -6,6 +6,7 @@
  *   interp.c             a new fiber's state, recursion, the JIT, and checking the layout
  *   interp_frames.c      a parked fiber's frames: reading them, and what they own
  *   interp_bytecode.c    the instruction that such a frame is in the middle of
+ *   interp_operands.c    what its calls to C own
  *   interp_monitoring.c  keeping their code up to date
  *   interp_exit.c        the end of a thread state
  *   interp_threads.h     what stands in for the GIL in a free-threaded build
@@ -404,6 +405,22 @@ void interp_orphan(interp_fiber_t *fiber);
 
 /* Frees what it can of the frames of a parked fiber that will never run, which are not shared. */
 void interp_discard(interp_fiber_t *fiber);
+
+/* interp_operands.c */
+
+typedef struct {
+    struct census *census;
+    void *const *low, *const *high; /* the part of the fiber's C stack that is in use */
+    int (*show)(void *object, void *arg);
+    void *arg;
+} interp_survey_t;
+
+/* Shows the references to objects in the census that a parked fiber owns, and that interp_traverse
+ * leaves out because a call to C is in progress. `function` is what the fiber began by calling, or
+ * null. Runs no Python code. The first of these says, with little work, whether there could be any.
+ */
+bool interp_has_hidden_operands(const interp_fiber_t *fiber, PyObject *function);
+void interp_survey(const interp_fiber_t *fiber, PyObject *function, const interp_survey_t *survey);
 
 /* interp_monitoring.c */
 

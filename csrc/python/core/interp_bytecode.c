@@ -27,10 +27,10 @@ static instruction_t classify(int opcode, int argument)
     case PRECALL: /* which makes the call itself once it is specialised */
 #endif
     case CALL:
-        return (instruction_t){DOES_CALL, .operands = 2 + argument};
+        return (instruction_t){DOES_CALL, .operands = 2 + argument, .arguments = argument};
 #if PY_FROM(13)
     case CALL_KW:
-        return (instruction_t){DOES_CALL, .operands = 3 + argument};
+        return (instruction_t){DOES_CALL, .operands = 3 + argument, .arguments = argument};
 #endif
     case CALL_FUNCTION_EX:
         return (instruction_t){DOES_STAR_CALL, .operands = PY_FROM(14) ? 4 : 3 + (argument & 1)};
@@ -40,8 +40,6 @@ static instruction_t classify(int opcode, int argument)
         return (instruction_t){DOES_NEXT, .operands = PY_FROM(15) ? 3 : 2};
     case LIST_EXTEND:
     case SET_UPDATE:
-    case UNPACK_SEQUENCE:
-    case UNPACK_EX:
         return (instruction_t){DOES_UNPACK, .operands = 1};
     default:
         return (instruction_t){DOES_OTHER, .operands = 0};
@@ -174,6 +172,29 @@ static int depth_at(frame_t *frame, bytecode_t code, int goal)
 }
 #endif
 
+static int count_keywords(frame_t *frame, bytecode_t code, int at, int top)
+{
+#if PY_FROM(13)
+    PyObject *names = opcode_at(code, at) == CALL_KW ? object_in(frame->localsplus[top - 1]) : NULL;
+#else
+    (void)top;
+    int before = at - 1;
+    if (!PY_FROM(12) && opcode_at(code, at) == CALL)
+        before -= 2; /* PRECALL and its cache */
+    while (before > 0 && opcode_at(code, before) == EXTENDED_ARG)
+        before--;
+    PyObject *names = before >= 0 && opcode_at(code, before) == KW_NAMES
+                          ? PyTuple_GET_ITEM(code_of(frame)->co_consts, argument_at(code, before))
+                          : NULL;
+#endif
+    /* The slot may be stale, so look only at a constant. */
+    PyObject *constants = code_of(frame)->co_consts;
+    for (Py_ssize_t i = 0; names && i < PyTuple_GET_SIZE(constants); i++)
+        if (PyTuple_GET_ITEM(constants, i) == names && PyTuple_CheckExact(names))
+            return (int)PyTuple_GET_SIZE(names);
+    return 0;
+}
+
 instruction_t interp_instruction(frame_t *frame)
 {
     PyCodeObject *owner = code_of(frame);
@@ -188,8 +209,10 @@ instruction_t interp_instruction(frame_t *frame)
     if (at >= 0 && at < code.length)
         found = classify(opcode_at(code, at), argument_at(code, at));
     int depth = found.operands ? depth_at(frame, code, at) : 0;
-    Py_DECREF(bytes);
     found.top = owner->co_nlocalsplus + depth;
     bool fits = depth >= found.operands && depth <= owner->co_stacksize;
+    if (fits && found.does == DOES_CALL)
+        found.keywords = count_keywords(frame, code, at, found.top);
+    Py_DECREF(bytes);
     return fits ? found : (instruction_t){DOES_OTHER, .operands = 0};
 }

@@ -87,22 +87,16 @@ static bool calls_directly(PyObject *first, PyObject *second, PyCFunction functi
            PyCFunction_GET_FUNCTION(callable) == function;
 }
 
-static Py_ssize_t count_of(const interp_call_t *call)
-{
-    return (Py_ssize_t)(call->arguments % sizeof(PyObject *));
-}
-
 #if PY_FROM(13)
 #define instruction_of(frame) (frame)->instr_ptr
 #else
 #define instruction_of(frame) (frame)->prev_instr
 #endif
 
-/* If a frame is in the instruction that made `call`, the index of its first argument. Else 0. */
-static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
+Py_ssize_t interp_find_arguments(frame_t *frame, const interp_call_t *call)
 {
     Py_ssize_t nargs = count_of(call);
-    PyObject *const *args = (PyObject *const *)(call->arguments - (uintptr_t)nargs);
+    PyObject *const *args = arguments_of(call);
     PyCodeObject *code = code_of(frame);
     if (!call->function || _PyFrame_IsIncomplete(frame))
         return 0;
@@ -135,7 +129,7 @@ static Py_ssize_t find_arguments(frame_t *frame, const interp_call_t *call)
 }
 
 /* How many of a frame's slots are in use. `callee` is null for the innermost frame, and `first` is
- * what find_arguments says of that. */
+ * what interp_find_arguments says of that. */
 static Py_ssize_t count_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *callee,
                               Py_ssize_t first)
 {
@@ -153,7 +147,7 @@ static int traverse_slots(const interp_fiber_t *fiber, frame_t *frame, frame_t *
                           visitproc visit, void *arg)
 {
     /* Read before any slot is visited, since interp_discard frees what they hold. */
-    Py_ssize_t first = callee ? 0 : find_arguments(frame, &fiber->call);
+    Py_ssize_t first = callee ? 0 : interp_find_arguments(frame, &fiber->call);
     Py_ssize_t count = count_slots(fiber, frame, callee, first);
 
     /* A wrapper may lend the slot under the arguments, and up to 3.12 the callable is there. */
@@ -198,7 +192,7 @@ void interp_orphan(interp_fiber_t *fiber)
 #ifdef Py_GIL_DISABLED
     frame_t *callee = NULL;
     FOR_EACH_FRAME (frame, fiber) {
-        Py_ssize_t first = callee ? 0 : find_arguments(frame, &fiber->call);
+        Py_ssize_t first = callee ? 0 : interp_find_arguments(frame, &fiber->call);
         if (!callee && !first) /* so that nobody looks again at slots that are not kept */
             fiber->call = INTERP_NO_CALL;
         if (!is_marker(frame))

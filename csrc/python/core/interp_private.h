@@ -86,6 +86,8 @@ static inline frame_t *end_of(const interp_fiber_t *fiber)
          frame = frame->previous)
 
 #if PY_FROM(14)
+typedef _PyStackRef slot_t;
+
 static inline PyObject *object_in(_PyStackRef slot)
 {
     return PyStackRef_IsNull(slot) || PyStackRef_IsTaggedInt(slot)
@@ -98,9 +100,30 @@ static inline PyObject *owned(_PyStackRef slot)
     return slot.bits & Py_TAG_BITS ? NULL : object_in(slot);
 }
 #else
+typedef PyObject *slot_t;
+
 #define object_in(slot) ((PyObject *)(slot))
 #define owned(slot) ((PyObject *)(slot))
 #endif
+
+#if PY_FROM(12)
+#define function_of(frame) object_in((frame)->f_funcobj)
+#else
+#define function_of(frame) object_in((frame)->f_func)
+#endif
+
+static inline Py_ssize_t count_of(const interp_call_t *call)
+{
+    return (Py_ssize_t)(call->arguments % sizeof(PyObject *));
+}
+
+static inline PyObject *const *arguments_of(const interp_call_t *call)
+{
+    return (PyObject *const *)(call->arguments - (uintptr_t)count_of(call));
+}
+
+/* If a frame is in the instruction that made `call`, the index of its first argument. Else 0. */
+Py_ssize_t interp_find_arguments(frame_t *frame, const interp_call_t *call);
 
 #if PY_FROM(15)
 /* Stands in for the base frame of a thread state that may go before its fibers do. */
@@ -116,8 +139,9 @@ typedef struct {
         DOES_NEXT,      /* an iterator, and perhaps what is sent to it */
         DOES_UNPACK,    /* an iterable */
     } does;
-    int operands; /* how many slots at the top of the value stack it uses */
-    int top;      /* the index in `localsplus` just above those */
+    int operands;            /* how many slots at the top of the value stack it uses */
+    int top;                 /* the index in `localsplus` just above those */
+    int arguments, keywords; /* for DOES_CALL: how many in all, and how many of those are named */
 } instruction_t;
 
 /* For a frame that is_in_c_call. Runs no Python code and raises nothing. */
