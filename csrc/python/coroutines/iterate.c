@@ -100,7 +100,8 @@ static PyObject *produce(Fiber *self, PyObject *Py_UNUSED(value))
     return !result && forgive((Coroutine *)self->data) ? Py_NewRef(Py_None) : result;
 }
 
-static const fiber_kind_t producer_kind = {.run = produce, .collectable = true};
+static const fiber_kind_t producer_kind = {
+    .run = produce, .collectable = true, .shows_calls = true};
 
 /* The consumer's side. */
 
