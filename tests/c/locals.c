@@ -26,6 +26,18 @@ __attribute__((constructor)) static void make_key(void)
 
 #define GET() ((record_t *)PyThread_tss_get(key))
 #define SET(record) PyThread_tss_set(key, record)
+#elif defined(HARMLESS) /* it has no thread-local storage */
+#define GET() ((record_t *)NULL)
+#define SET(record) __asm__ __volatile__("" : : "r"(record) : "memory")
+
+int under_buffer(int size, void (*callback)(void))
+{
+    char buffer[size];
+    SET(buffer);
+    callback();
+    SET(buffer);
+    return 0;
+}
 #else
 static _Thread_local struct {
     void *before[PADDING];
@@ -63,4 +75,19 @@ int with_record_if(int sets, int value, void (*callback)(void))
 int with_record(int value, void (*callback)(void))
 {
     return with_record_if(1, value, callback);
+}
+
+void publish(record_t *record)
+{
+    SET(record);
+}
+
+/* It is up to the callback to publish the record. */
+int with_lent_record(int value, void (*callback)(record_t *))
+{
+    record_t record = {value, NULL};
+    callback(&record);
+    int seen = innermost();
+    SET(NULL);
+    return seen;
 }

@@ -14,12 +14,18 @@ KINDS = {
     "static block": ("-ftls-model=initial-exec",),
     "pthread key": ("-DBY_KEY=1",),
     "late pthread key": ("-DBY_KEY=40",),
+    "frame pointers": ("-DPADDING=5000", "-fno-omit-frame-pointer"),
+    "no unwind tables": ("-DPADDING=5000", "-fno-asynchronous-unwind-tables"),
 }
+
+
+def build(source, *options):
+    return HOST.build(source, layers=(), extra=("-shared", "-fPIC", *options))
 
 
 def check(kind, source, early=""):
     """Each has a process of its own, since a library stays loaded."""
-    library = HOST.build("locals.c", layers=(), extra=("-shared", "-fPIC", *KINDS[kind]))
+    library = build("locals.c", *KINDS[kind])
     prelude = f"""
         import ctypes, qt, threading
         from qt import threads
@@ -86,7 +92,8 @@ def test_thread_stack_has_the_main_fibers_unless_the_caller_has_its_own(kind):
     assert check(kind, source) == "9 0\n1 1\n9\n"
 
 
-def test_key_is_found_at_a_depth_where_others_have_parked():
+@pytest.mark.parametrize("kind", KINDS)
+def test_word_is_found_at_a_depth_where_others_have_parked(kind):
     source = """
         main = qt.current()
         wait = ctypes.PYFUNCTYPE(None)(main.switch)
@@ -96,10 +103,11 @@ def test_key_is_found_at_a_depth_where_others_have_parked():
                 fiber.switch(sets, number, wait)
             print([fiber.switch() for fiber in fibers])
     """
-    assert check("pthread key", source) == "[0, 0]\n[1, 2]\n"
+    assert check(kind, source) == "[0, 0]\n[1, 2]\n"
 
 
-def test_library_can_be_loaded_after_every_fiber_has_started():
+@pytest.mark.parametrize("kind", KINDS)
+def test_library_can_be_loaded_after_every_fiber_has_started(kind):
     early = """
         def later(number):
             main.switch()
@@ -110,7 +118,7 @@ def test_library_can_be_loaded_after_every_fiber_has_started():
             fiber.switch(number)
     """
     source = "print([fiber.switch() for fiber in fibers * 2])"
-    assert check("small block", source, early) == "[None, None, 1, 2]\n"
+    assert check(kind, source, early) == "[None, None, 1, 2]\n"
 
 
 def test_other_words_stay_with_the_os_thread():
@@ -121,3 +129,104 @@ def test_other_words_stay_with_the_os_thread():
         print(library.swap_cache(None) == id(None), fiber.switch(), library.swap_cache(None))
     """
     assert check("small block", source) == "True 1 None\n"
+
+
+TOGETHER = """
+        main = qt.current()
+
+        def together(function):
+            fibers = [qt.Fiber(function), qt.Fiber(function)]
+            results = [fiber.switch(number) for number, fiber in enumerate(fibers, 1)]
+            while not fibers[0].dead:
+                results = [fiber.switch() for fiber in fibers]
+            return results
+"""
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_word_is_found_if_it_is_set_after_the_callback_has_switched(kind):
+    source = """
+        def callback():
+            for _ in range(100):
+                main.switch()
+            library.publish(records.pop(0))
+            main.switch()
+
+        records = []
+        lend = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(
+            lambda record: (records.append(ctypes.c_void_p(record)), callback()) and None
+        )
+        print(together(lambda number: library.with_lent_record(number, lend)))
+    """
+    assert check(kind, TOGETHER + source) == "[1, 2]\n"
+
+
+def test_new_call_at_the_very_place_of_a_harmless_one_is_looked_at():
+    """The two libraries' frames are the same size, so the callbacks' are at the same address."""
+    harmless = build("locals.c", "-DHARMLESS")
+    source = f"""
+        def both(number):
+            wait = ctypes.PYFUNCTYPE(None)(lambda: [main.switch() for _ in range(50)] and None)
+            calls = [ctypes.PyDLL({str(harmless)!r}).with_record_if, library.with_record_if]
+            return [call(1, number, wait) for call in calls][1]
+
+        print(together(both))
+    """
+    assert check("large block", TOGETHER + source) == "[1, 2]\n"
+
+
+@pytest.mark.parametrize("kind", ["small block", "large block", "pthread key"])
+def test_word_is_found_in_a_library_that_the_caller_is_linked_to(kind):
+    linked = ("-Wl,--no-as-needed", str(build("locals.c", *KINDS[kind])))
+    caller = build("locals_caller.c", *linked)
+    source = f"""
+        solve = ctypes.PyDLL({str(caller)!r}).solve
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        print(together(lambda number: solve(number, 1000 * number, wait)))
+    """
+    assert check(kind, TOGETHER + source) == "[1, 2]\n"
+
+
+def test_word_is_found_under_the_frames_of_another_library_whatever_their_size():
+    harmless = build("locals.c", "-DHARMLESS")
+    source = f"""
+        under_buffer = ctypes.PyDLL({str(harmless)!r}).under_buffer
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        for size in range(16, 4000, 16):
+            together(lambda _: under_buffer(size, wait))
+            got = together(lambda n: with_record(n, lambda: under_buffer(size, wait) and None))
+            assert got == [1, 2], size
+        print(size)
+    """
+    assert check("large block", TOGETHER + source) == "3984\n"
+
+
+def test_library_may_take_the_place_of_one_that_has_been_unloaded():
+    paths = [str(build("locals.c", option)) for option in ("-DHARMLESS", "-DPADDING=4000")]
+    source = f"""
+        import _ctypes
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        for path in {paths!r} * 3:
+            other = ctypes.PyDLL(path)
+            print(together(lambda number: other.with_record(number, wait)), end="")
+            _ctypes.dlclose(other._handle)
+    """
+    assert check("small block", TOGETHER + source) == "[0, 0][1, 2]" * 3
+
+
+@pytest.mark.parametrize("kind", ["small block", "large block"])
+def test_producers_and_awaiting_functions_keep_theirs(kind):
+    source = """
+        import asyncio
+        from qt.aio import await_, run_sync
+
+        def produce(number):
+            return qt.iterate(lambda emit: emit(with_record(number, emit)))
+
+        async def main():
+            pause = lambda: await_(asyncio.sleep(0))
+            return await asyncio.gather(*(run_sync(with_record, n, pause) for n in (1, 2)))
+
+        print(list(zip(produce(1), produce(2)))[1], asyncio.run(main()))
+    """
+    assert check(kind, source) == "(1, 2) [1, 2]\n"

@@ -9,6 +9,7 @@
  *   switch.h, .c    the switch, and a fiber's own stack from start to end
  *   home.c          what the fibers of one OS thread share
  *   locals.h, .c    the thread-local words of libraries that follow a fiber
+ *   elf.h, .c       what that needs to know of libraries
  *   fiber.c         the qt.Fiber type
  *   stack.c, seal.c, report.c, thread_stack.c   the memory that fibers run on
  *
@@ -22,7 +23,7 @@
 #ifndef QT_PYTHON_FIBER_H
 #define QT_PYTHON_FIBER_H
 
-#include "python/core/interp.h"
+#include "python/core/elf.h"
 
 #include "internal/list.h"
 #include "stack/cache.h"
@@ -64,16 +65,13 @@ enum {
     CARE_UNUSUAL = 1 << 5,   /* it left with more state than a switch usually saves */
     CARE_SURVEYED = 1 << 6,  /* it has not run since the collector looked; see collector.c */
 
-    CARE_DOOMED = 1 << 7,   /* fibers are waiting to be unwound */
-    CARE_BARRED = 1 << 8,   /* nothing may switch; see home_bar */
-    CARE_FENCED = 1 << 9,   /* control must stay within `fence`; see life.c */
-    CARE_TRACED = 1 << 10,  /* fiber_hooks.trace is due after each switch */
-    CARE_TRACING = 1 << 11, /* the main fiber's `tracing` is not 0 */
-    CARE_LANDING = 1 << 12, /* the switch in progress took the slow path */
-    CARE_LOCALS = 1 << 13,  /* a search for thread-local words is due; see locals.h */
-    CARE_KEYS = 1 << 14,    /* a search has found a pthread key, which is not among `words` */
-
-    CARE_CHECKING = 1 << 15, /* every stack is sealed when it parks */
+    CARE_DOOMED = 1 << 7,    /* fibers are waiting to be unwound */
+    CARE_BARRED = 1 << 8,    /* nothing may switch; see home_bar */
+    CARE_FENCED = 1 << 9,    /* control must stay within `fence`; see life.c */
+    CARE_TRACED = 1 << 10,   /* fiber_hooks.trace is due after each switch */
+    CARE_TRACING = 1 << 11,  /* the main fiber's `tracing` is not 0 */
+    CARE_LANDING = 1 << 12,  /* the switch in progress took the slow path */
+    CARE_CHECKING = 1 << 13, /* every stack is sealed when it parks */
 };
 
 typedef struct {
@@ -150,12 +148,12 @@ struct Home {
     Fiber *current; /* a hold */
     unsigned care;  /* CARE_* */
     PyThreadState *ts;
-    cxx_exceptions_t *cxx;  /* the thread's */
-    PyObject *sent;         /* the value in flight, for a new fiber, whose first frame takes none */
-    const uintptr_t *words; /* the thread-local words to look at, ending in null; see locals.h */
-    uintptr_t generation;   /* that they are of */
-    bool *searched;         /* by depth, if some words may not be among them */
-    struct locals *locals;
+    cxx_exceptions_t *cxx; /* the thread's */
+    PyObject *sent;        /* the value in flight, for a new fiber, whose first frame takes none */
+    site_t *sites;         /* a hash table of return addresses; see locals.h */
+    size_t site_mask, site_count;
+    libraries_t *libraries;                  /* null until the first switch */
+    uint64_t surveys;                        /* how many such lists it has had */
     const struct parked_locals *main_locals; /* those of the main fiber, if it parked with any */
     uintptr_t stack_low, stack_high; /* the OS thread's stack; 0 if the C library cannot tell */
     size_t stack_size; /* what its fibers are to match, if that is more than the default */

@@ -227,6 +227,7 @@ static Home *open_home(PyThreadState *ts)
         Py_DECREF(home->main); /* and with it the home */
         return NULL;
     }
+    home->main->top = home->stack_high;
     home->current = fiber_hold(home->main);
     qt_stack_cache_open_(&home->stacks);
 

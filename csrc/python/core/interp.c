@@ -324,10 +324,10 @@ int interp_lead_after_fork(PyObject *function)
     return *hooks || (*hooks = PyList_New(0)) ? PyList_Insert(*hooks, 0, function) : -1;
 }
 
-bool interp_is_new_awaitable(PyObject *object)
+bool interp_is_new_awaitable(PyObject *self)
 {
-    PyGenObject *generator = (PyGenObject *)object;
-    if (!(PyCoro_CheckExact(object) || PyGen_CheckExact(object)) ||
+    PyGenObject *generator = (PyGenObject *)self;
+    if (!(PyCoro_CheckExact(self) || PyGen_CheckExact(self)) ||
         generator->gi_frame_state != FRAME_CREATED)
         return false;
     return code_of((frame_t *)(void *)&generator->gi_iframe)->co_flags &

@@ -4,6 +4,7 @@
  * every version:
  *
  *   interp.c             a new fiber's state, recursion, the JIT, and checking the layout
+ *   interp_activations.c marking a run of the interpreter's loop
  *   interp_frames.c      a parked fiber's frames: reading them, and what they own
  *   interp_bytecode.c    the instruction that such a frame is in the middle of
  *   interp_operands.c    what its calls to C own
@@ -27,6 +28,7 @@
 
 #define PY_FROM(minor) (PY_MINOR_VERSION >= (minor))
 #define HIDDEN __attribute__((visibility("hidden"))) /* spares a fast path one load */
+#define FAST_PATH static inline __attribute__((always_inline))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
@@ -347,10 +349,27 @@ PyObject *interp_take_error(void);
 void interp_put_error(PyObject *exception);
 
 /* Whether it is a coroutine, or a generator that may be awaited, and has not started. */
-bool interp_is_new_awaitable(PyObject *object);
+bool interp_is_new_awaitable(PyObject *self);
 
 /* Has `function` called first of all in the child of a fork. */
 int interp_lead_after_fork(PyObject *function);
+
+/* interp_activations.c */
+
+/* An activation of the interpreter's loop keeps a record in its C frame. It can be given a mark
+ * there, which means nothing to CPython, and which each new activation starts without. */
+#if PY_FROM(12)
+#define interp_is_marked(mark) (*(const uint16_t *)(const void *)(mark) != 0)
+#else
+enum { INTERP_MARK = 1 };
+#define interp_is_marked(mark) \
+    (((const _PyCFrame *)(const void *)(mark))->previous->use_tracing == INTERP_MARK)
+#endif
+
+/* For the running fiber's activations from `low` up to `high` on its stack. The first returns where
+ * the mark of the innermost is, or null. */
+char *interp_find_activation(PyThreadState *ts, const interp_fiber_t *fiber, char *low, char *high);
+void interp_mark_activations(PyThreadState *ts, const interp_fiber_t *fiber, char *low, char *high);
 
 /* interp_belongings.c */
 

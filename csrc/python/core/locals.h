@@ -5,87 +5,86 @@
  * into. It is cleared when that fiber parks, and put back when it is resumed. Any other word is the
  * OS thread's.
  *
- * Each word of a small block of thread-local storage is looked at in every switch, and so are the
- * first pthread keys. Large blocks and the other keys would cost too much. They are searched the
- * first time that a fiber parks at each depth of C stack, and a word that is found there is looked
- * at from then on. */
+ * A library has such a record only while one of its frames is on the stack. So a fiber that parks
+ * walks its frames, and looks at the words that their libraries can reach. Usually there are none.
+ * What lies under an activation of the interpreter's loop cannot change while that lasts, so one
+ * with no such library under it is marked, and later walks end there. */
 #ifndef QT_PYTHON_LOCALS_H
 #define QT_PYTHON_LOCALS_H
 
 #include "python/core/fiber.h"
 
-#include <pthread.h>
+/* A frame of the running fiber. */
+typedef struct {
+    uintptr_t address; /* where it is to go on */
+    char *sp, *fp;
+} c_frame_t;
 
-/* Changes when the calling thread first uses the thread-local storage of a library, after any has
- * been loaded or unloaded. It is the head of the "dynamic thread vector" of the ELF TLS ABI. */
-static inline uintptr_t locals_generation(void)
+FAST_PATH char *frame_end(c_frame_t frame, const site_t *site)
 {
-    const uintptr_t *vector;
-#if defined(__x86_64__)
-    __asm__ __volatile__("mov %%fs:8, %0" : "=r"(vector));
-#elif defined(__GLIBC__)
-    vector = *(const uintptr_t **)__builtin_thread_pointer();
-#else
-    vector = ((const uintptr_t **)__builtin_thread_pointer())[-1];
-#endif
-    return *vector;
+    return (site->from_fp ? frame.fp : frame.sp) + site->size;
 }
 
-enum { LOCALS_DEPTHS = 8192 };
-
-/* An entry of home->words is the address of a word, or 1 more for a run that starts there. */
-enum { LOCALS_RUN = 8 };
-
-/* For a fiber that is about to park: whether it may own a word. A new depth makes a search due. */
-static inline bool locals_may_be_owned(Home *home)
+FAST_PATH c_frame_t frame_caller(c_frame_t frame, const site_t *site)
 {
-    if (unlikely(locals_generation() != home->generation))
-        return true;
-    if (likely(!*home->words))
-        return false;
-    char here;
-    uintptr_t low = (uintptr_t)&here, size = home->current->top - low;
-    /* The main fiber's depths start elsewhere, and say nothing of the others'. */
-    size_t depth = (size / QT_STKALIGN * 2 + (home->current == home->main)) % LOCALS_DEPTHS;
-    if (home->searched && unlikely(!home->searched[depth])) {
-        home->care |= CARE_LOCALS;
-        return home->searched[depth] = true;
+    char *sp = frame_end(frame, site);
+    uintptr_t address = *(uintptr_t *)(void *)(sp + site->return_at);
+#ifdef __aarch64__
+    address &= ((uintptr_t)1 << 48) - 1; /* the rest may be a signature */
+#endif
+    return (c_frame_t){address, sp, site->fp_at ? *(char **)(void *)(sp + site->fp_at) : frame.fp};
+}
+
+/* The site of an address, or else the empty place for it. */
+FAST_PATH site_t *locals_slot(const Home *home, uintptr_t address)
+{
+    size_t i = address & home->site_mask;
+    while (unlikely(home->sites[i].address != address) && home->sites[i].address)
+        i = (i + 1) & home->site_mask;
+    return &home->sites[i];
+}
+
+/* The rest of locals_reach, from the first frame that needs more than a step. */
+reach_t locals_walk(Home *home, uintptr_t address, char *sp, char *fp);
+
+/* Where there may be words that point into the running fiber's stack. */
+FAST_PATH reach_t locals_reach(Home *home)
+{
+#ifdef __x86_64__
+    c_frame_t frame = {(uintptr_t)__builtin_return_address(0), __builtin_dwarf_cfa(),
+                       *(char **)__builtin_frame_address(0)};
+#else /* where clang's __builtin_dwarf_cfa is wrong */
+    c_frame_t frame;
+    __asm__ __volatile__("mov %1, sp\n\tmov %2, x29\n\tadr %0, . + 4"
+                         : "=&r"(frame.address), "=&r"(frame.sp), "=&r"(frame.fp)
+                         : "r"(__builtin_frame_address(0)));
+#endif
+    for (;;) {
+        const site_t *site = locals_slot(home, frame.address);
+        if (likely(site->activation) && likely(interp_is_marked(frame.sp + site->activation)))
+            return 0;
+        if (site->activation || site->reach || !site->return_at)
+            break;
+        frame = frame_caller(frame, site);
     }
-    typedef uintptr_t pair_t __attribute__((vector_size(2 * sizeof low), aligned(1), may_alias));
-    pair_t signs = {0};
-    for (const uintptr_t *entry = home->words; *entry; entry++) {
-        if (*entry & 1) {
-#pragma GCC unroll 4
-            for (int i = 0; i < LOCALS_RUN / 2; i++) {
-                pair_t offsets = ((const pair_t *)(*entry - 1))[i] - low;
-                signs |= (offsets - size) & ~offsets;
-            }
-        } else if (unlikely(*(const uintptr_t *)*entry - low < size)) {
-            return true;
-        }
-    }
-    return (intptr_t)(signs[0] | signs[1]) < 0;
+    return locals_walk(home, frame.address, frame.sp, frame.fp);
 }
 
 typedef struct {
     uintptr_t *word; /* null for a key */
-    pthread_key_t key;
+    unsigned key;
     uintptr_t value;
 } local_t;
 
 typedef struct parked_locals {
-    local_t *taken;
+    uintptr_t low, size; /* the live part of the fiber's stack */
+    local_t *taken;      /* if this is null, they are only counted */
     size_t count;
-    uintptr_t generation; /* as it was when they were taken */
+    uint64_t surveys; /* the home's, when they were taken */
 } parked_locals_t;
 
-/* Looks for libraries that have been loaded since the last time. locals_take does so too, but only
- * if the generation says so. */
-void locals_refresh(Home *home);
-
-/* At least the number of words that point into the running fiber's stack, from `low` up. Unless
- * `taken` is null, they are moved there. */
-size_t locals_take(Home *home, uintptr_t low, local_t *taken);
+/* Takes the words within `reach` that point into the running fiber's stack, from `low` up. */
+parked_locals_t locals_take(Home *home, reach_t reach, uintptr_t low, local_t *taken);
 
 typedef enum {
     LOCALS_RESUME,
@@ -93,7 +92,7 @@ typedef enum {
     LOCALS_RECALL, /* clears those again */
 } locals_move_t;
 
-void locals_put_back(const parked_locals_t *parked, locals_move_t move);
+void locals_put_back(Home *home, const parked_locals_t *parked, locals_move_t move);
 
 /* For a home that opens or closes. */
 void locals_reset(Home *home);

@@ -57,22 +57,21 @@ static inline void leave(Home *home, Fiber *self)
 }
 
 /* The words wait on the fiber's own stack. */
-static __attribute__((noinline)) void *block_with_locals(Home *home, qt_helper_t *helper,
-                                                         void *argument, qt_t *sp)
+static __attribute__((noinline)) void *
+block_with_locals(Home *home, reach_t reach, qt_helper_t *helper, void *argument, qt_t *sp)
 {
     uintptr_t low = (uintptr_t)__builtin_frame_address(0);
-    size_t count = locals_take(home, low, NULL);
-    local_t taken[count + 1];
-    if (count)
-        count = locals_take(home, low, taken);
-    parked_locals_t parked = {taken, count, locals_generation()};
+    parked_locals_t parked = locals_take(home, reach, low, NULL);
+    local_t taken[parked.count + 1];
+    if (parked.count)
+        parked = locals_take(home, reach, low, taken);
     Fiber *self = home->current;
     if (self == home->main)
         home->main_locals = &parked;
     void *sent = QT_BLOCK(helper, self, argument, sp);
     if (home->main_locals == &parked)
         home->main_locals = NULL;
-    locals_put_back(&parked, LOCALS_RESUME);
+    locals_put_back(home, &parked, LOCALS_RESUME);
     return sent;
 }
 
@@ -80,13 +79,12 @@ FAST_PATH PyObject *park(Home *home, interp_call_t call, qt_helper_t *helper, vo
                          qt_t *sp)
 {
     Fiber *self = home->current;
-    if (unlikely(self->care & CARE_FRESH)) /* for the libraries that the generation does not show */
-        locals_refresh(home);
+    reach_t reach = locals_reach(home);
     leave(home, self);
     self->interp.call = call;
     interp_save(home->ts, &self->interp);
-    if (unlikely(home->care & CARE_LOCALS || locals_may_be_owned(home) || home->care & CARE_KEYS))
-        return fiber_land_with_care(self, block_with_locals(home, helper, argument, sp));
+    if (unlikely(reach))
+        return fiber_land_with_care(self, block_with_locals(home, reach, helper, argument, sp));
     return fiber_land_with_care(self, QT_BLOCK(helper, self, argument, sp));
 }
 

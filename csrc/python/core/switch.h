@@ -7,8 +7,6 @@
 
 #include "python/core/locals.h"
 
-#define FAST_PATH static inline __attribute__((always_inline))
-
 /* For a fiber of this OS thread: whether it is parked, and a switch to it has nothing rare to do.
  */
 FAST_PATH bool fiber_needs_no_care(const Fiber *target)
@@ -18,7 +16,7 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
     return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
            likely(!interp_monitoring_changed()) && likely(!interp_is_frozen(home->anchor)) &&
-           likely(!locals_may_be_owned(home));
+           likely(!locals_reach(home));
 }
 
 FAST_PATH bool fiber_is_plain_switch(const Fiber *target)
