@@ -87,6 +87,7 @@ extension = Extension(
     sources=[str(path) for path in sorted([SWITCH, *sources])],
     depends=[str(path) for path in sorted(CSRC.rglob("*")) if path.is_file()],
     include_dirs=[str(CSRC / "include"), str(CSRC)],
+    define_macros=[("QT_ONE_TARGET_", None)],
     # GCC's own memset is a `rep stos`, which is slow to start and so slow to clear a fiber.
     extra_compile_args=["-std=c11", "-fvisibility=hidden", "-fno-plt", "-fno-builtin-memset"],
     extra_link_args=[

@@ -123,7 +123,8 @@ static __inline__ void qt_prefetch_(const char *line, int step)
  * GCC rejects the names of registers that the file's options leave out, yet the switch can end up
  * in a function that has them, by a `target` attribute or link-time inlining. It does know that a
  * call destroys them, and saves a value where that was last used before the call. So there each
- * landing is followed by a call that does nothing, and a barrier that keeps other code away. */
+ * landing is followed by a call that does nothing, and a barrier that keeps other code away. Our
+ * own extension has one set of options throughout, and says so with QT_ONE_TARGET_. */
 #if defined(__SSE__) || defined(__clang__)
 #define QT_SSE_CLOBBERS_                                                                       \
     , "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", \
@@ -171,7 +172,7 @@ static __inline__ void qt_prefetch_(const char *line, int step)
     "{lea 32(%%rcx), %%rsp|lea rsp, [rcx + 32]}\n" \
     "{jmp *16(%%rcx)|jmp qword ptr [rcx + 16]}\n"
 
-#ifdef __clang__
+#if defined(__clang__) || defined(QT_ONE_TARGET_)
 #define QT_LANDED_() ((void)0)
 #else
 static __attribute__((noipa, no_instrument_function, unused)) void qt_landed_(void)

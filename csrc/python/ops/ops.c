@@ -12,7 +12,7 @@ static const char *const names[] = {"helper", "a0", "a1", "sp", NULL};
 /* Helpers. */
 
 /* Returns the result of a Python helper, or None with that of a C helper in *c_result. */
-static PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
+FAST_PATH PyObject *call_helper(Home *home, Fiber *previous, void **c_result)
 {
     handoff_t handoff = ops_of(home)->handoff;
     PyObject *result = NULL;
@@ -78,6 +78,8 @@ int ops_enter(Home *home)
 
 /* Leaving. */
 
+static const char in_helper[] = "a helper: let it return first";
+
 /* Checks the four arguments of a switch. On success the caller owns the target's reference. */
 static inline __attribute__((always_inline)) int check_switch(Home *home, PyObject *const *given,
                                                               handoff_t *handoff, target_t *target)
@@ -106,7 +108,7 @@ static inline __attribute__((always_inline)) int use_sp(Home *home, PyObject *co
         return -1;
     sp_use(given[TARGET]);
     ops_of(home)->handoff = handoff;
-    home_bar(home, "a helper: let it return first");
+    home_bar(home, in_helper);
     return 0;
 }
 
@@ -118,8 +120,9 @@ static int commit_switch(Home *home, PyObject *const *given, target_t *target)
     return use_sp(home, given, target);
 }
 
-static PyObject *block(const char *name, PyCFunction function, PyObject *const *args,
-                       Py_ssize_t nargs, PyObject *kwnames)
+static __attribute__((noinline)) PyObject *block_with_care(const char *name, PyCFunction function,
+                                                           PyObject *const *args, Py_ssize_t nargs,
+                                                           PyObject *kwnames)
 {
     PyObject *sorted[COUNT];
     PyObject *const *given = args;
@@ -136,6 +139,28 @@ static PyObject *block(const char *name, PyCFunction function, PyObject *const *
         return native_resume(home, &target);
     return fiber_resume_from(interp_call(function, args, nargs, kwnames), target.fiber,
                              Py_NewRef(Py_None));
+}
+
+FAST_PATH PyObject *block(const char *name, PyCFunction function, PyObject *const *args,
+                          Py_ssize_t nargs, PyObject *kwnames)
+{
+    if (unlikely(nargs != COUNT || kwnames || !PyFunction_Check(args[HELPER]) ||
+                 !sp_is_local(args[TARGET])))
+        return block_with_care(name, function, args, nargs, kwnames);
+    SP *sp = (SP *)args[TARGET];
+    Fiber *target = sp->fiber;
+    if (unlikely(!sp_holds_fiber(sp) || !ops_of(target->home) || !fiber_needs_no_care(target) ||
+                 target->handle != (PyObject *)target))
+        return block_with_care(name, function, args, nargs, kwnames);
+    sp->fiber = NULL; /* its reference is the hold */
+    handoff_t *handoff = &ops_of(target->home)->handoff;
+    handoff->helper = args[HELPER];
+    handoff->a0 = args[A0];
+    handoff->a1 = args[A1];
+    handoff->c_helper = NULL;
+    home_bar(target->home, in_helper);
+    return fiber_resume_plainly(interp_call(function, args, nargs, NULL), target,
+                                Py_NewRef(Py_None));
 }
 
 static PyObject *op_block(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t nargs,

@@ -51,6 +51,11 @@ static inline bool sp_is_local(PyObject *object)
     return Py_IS_TYPE(object, &SP_Type) && ((SP *)object)->home == PyThreadState_Get()->id;
 }
 
+static inline bool sp_holds_fiber(const SP *self)
+{
+    return self->fiber && self->fiber->ticket == self;
+}
+
 static inline ops_home_t *ops_of(const Home *home)
 {
     return home->arrivals;

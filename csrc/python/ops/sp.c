@@ -45,11 +45,6 @@ static bool is_foreign(const SP *self)
 
 #define SP_ACCESS(self) INTERP_STOP_OTHERS_IF(is_foreign(self))
 
-static bool holds_fiber(SP *self)
-{
-    return self->fiber && self->fiber->ticket == self;
-}
-
 static bool holds_c_thread(SP *self)
 {
     return self->serial && self->stack && native_serial(self->stack) == self->serial &&
@@ -65,7 +60,7 @@ static int sp_traverse(SP *self, visitproc visit, void *arg)
 static void give_up_ticket(SP *self)
 {
     SP_ACCESS(self);
-    if (holds_fiber(self))
+    if (sp_holds_fiber(self))
         self->fiber->ticket = NULL;
 }
 
@@ -105,7 +100,7 @@ static int give_to_c(SP *self)
     INTERP_SHARED_SECTION();
     SP_ACCESS(self);
     self->given_to_c = true;
-    return holds_fiber(self) ? native_expose(self->fiber) : 0;
+    return sp_holds_fiber(self) ? native_expose(self->fiber) : 0;
 }
 
 static PyObject *sp_int(SP *self)
@@ -119,7 +114,7 @@ static PyObject *sp_int(SP *self)
 static Fiber *take_fiber(SP *self, bool *is_held)
 {
     SP_ACCESS(self);
-    *is_held = holds_fiber(self);
+    *is_held = sp_holds_fiber(self);
     return (Fiber *)Py_XNewRef(self->fiber);
 }
 
@@ -217,7 +212,7 @@ int sp_resolve(Home *home, PyObject *object, target_t *target)
         if (take_address(call_glue("stack_pointer", "(O)", object), &address) < 0 ||
             native_find(home, (qt_t *)address, target) < 0)
             return -1;
-    } else if (self->home ? self->home == home->id && holds_fiber(self) : holds_c_thread(self)) {
+    } else if (self->home ? self->home == home->id && sp_holds_fiber(self) : holds_c_thread(self)) {
         *target =
             (target_t){self->fiber ? fiber_hold(self->fiber) : NULL, self->stack, self->address};
     } else if (!self->home && self->stack && !self->serial) {

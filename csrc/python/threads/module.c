@@ -14,6 +14,15 @@ static PyObject *usable_cpus(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(un
     return PyLong_FromUnsignedLong(qt_usable_cpus_());
 }
 
+/* The interpreter calls a METH_FASTCALL function directly, and a METH_NOARGS one through two
+ * others.
+ */
+static PyObject *yield_now(PyObject *module, PyObject *const *Py_UNUSED(args), Py_ssize_t nargs)
+{
+    return likely(!nargs) ? threads_yield_now(module, NULL)
+                          : PyErr_Format(PyExc_TypeError, "yield_now() takes no arguments");
+}
+
 static PyMethodDef functions[] = {
     {"spawn", METHOD(threads_spawn), KEYWORDS,
      PyDoc_STR(
@@ -22,7 +31,7 @@ static PyMethodDef functions[] = {
     {"current", current, METH_NOARGS,
      PyDoc_STR("current($module, /)\n--\n\n"
                "The calling thread. An ordinary OS thread gets one that stands for it.")},
-    {"yield_now", threads_yield_now, METH_NOARGS,
+    {"yield_now", METHOD(yield_now), METH_FASTCALL,
      PyDoc_STR("yield_now($module, /)\n--\n\n"
                "Let the runnable threads of this priority or higher have a turn.")},
     {"sleep", threads_sleep, METH_O,
