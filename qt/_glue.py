@@ -67,6 +67,10 @@ def stands_for_exit(error: BaseException, calls: "list[tuple[CodeType, int]]") -
     return (entry.tb_frame.f_code, entry.tb_lineno) in calls
 
 
+def do_nothing() -> None:
+    """A call for coverage.py to see."""
+
+
 def current_task() -> object:
     """asyncio's, or None under another loop."""
     asyncio = sys.modules.get("asyncio")

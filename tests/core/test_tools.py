@@ -110,12 +110,20 @@ def test_monitoring_reaches_a_fiber_that_was_parked_when_it_began():
     assert seen == [(fiber, 2)]
 
 
-# coverage.py's trace function asks which greenlet is running only at calls and returns, so it
-# needs each switch to be inside a Python function.
-COVERAGE = {
-    "concurrency = greenlet,thread": "lambda fiber: fiber.switch()",
-    **({"core = sysmon": "qt.Fiber.switch"} if has_monitoring else {}),
-}
+COVERAGE = ["", "branch = true", "core = ctrace", "concurrency = greenlet,thread"]
+COVERAGE += ["core = sysmon"] * has_monitoring
+
+
+def measure_coverage(folder, setting, *prefix):
+    """The lines and branches that program.py and worker.py have missed."""
+    (folder / ".coveragerc").write_text(f"[run]\nsource = .\n{setting}\n")
+    prefix = ["-m", "qt", "run", sys.executable] if "greenlet" in setting else prefix
+    python(*prefix, "-m", "coverage", "run", "program.py", cwd=folder)
+    files = json.loads(python("-m", "coverage", "json", "-qo", "-", cwd=folder))["files"]
+    return {
+        name: file["missing_lines"] + file.get("missing_branches", [])
+        for name, file in files.items()
+    }
 
 
 @pytest.mark.parametrize("setting", COVERAGE)
@@ -124,28 +132,83 @@ def test_coverage_gives_each_line_to_its_own_file(tmp_path, setting):
         tmp_path,
         worker="""
             import qt
-            def work(switch):
-                switch(qt.current().parent)
-                if switch(qt.current().parent):
+            def work():
+                qt.current().parent.switch()
+                if qt.current().parent.switch():
                     return "never"
                 return "done"
         """,
-        program=f"""
+        program="""
             import qt, worker
-            switch = {COVERAGE[setting]}
-            switch(fiber := qt.Fiber(lambda: worker.work(switch)))
-            switch(fiber)
-            if switch(fiber) != "done":
+            (fiber := qt.Fiber(worker.work)).switch()
+            fiber.switch()
+            if fiber.switch() != "done":
                 print("never")
             assert fiber.dead
         """,
     )
-    (tmp_path / ".coveragerc").write_text(f"[run]\nsource = .\n{setting}\n")
-    prefix = ["-m", "qt", "run", sys.executable] if "greenlet" in setting else []
-    python(*prefix, "-m", "coverage", "run", "program.py", cwd=tmp_path)
-    files = json.loads(python("-m", "coverage", "json", "-qo", "-", cwd=tmp_path))["files"]
-    missing = {name: file["missing_lines"] for name, file in files.items()}
-    assert missing == {"program.py": [6], "worker.py": [5]}
+    branches = "branch" in setting
+    assert measure_coverage(tmp_path, setting) == {
+        "program.py": [5, *[[4, 5]] * branches],
+        "worker.py": [5, *[[4, 5]] * branches],
+    }
+
+
+@pytest.mark.parametrize("setting", COVERAGE)
+@pytest.mark.parametrize("prefix", [(), ("-m", "qt", "run", "--threads", sys.executable)])
+def test_coverage_credits_every_line_through_every_interface(tmp_path, setting, prefix):
+    write(
+        tmp_path,
+        worker="""
+            import asyncio, time
+            import qt.aio, qt.greenlet, qt.threads
+            def produce(emit):
+                try:
+                    for n in range(2):
+                        emit(n)
+                        last = n
+                finally:
+                    last = None
+            def wait():
+                qt.aio.await_(asyncio.sleep(0))
+                return 1
+            def pause():
+                qt.threads.yield_now()
+                return 2
+            def bounce():
+                qt.greenlet.getcurrent().parent.switch()
+                return 3
+            def nap():
+                for n in qt.iterate(produce):
+                    time.sleep(0.001)
+                return 4
+        """,
+        program="""
+            import asyncio, sys, threading
+            import qt.aio, qt.greenlet, qt.threads, worker
+            for n in qt.iterate(worker.produce):
+                seen = n
+            next(qt.iterate(worker.produce))
+            async def tasks():
+                await asyncio.gather(qt.aio.run_sync(worker.wait), qt.aio.run_sync(worker.wait))
+                return 1
+            asyncio.run(tasks())
+            def threads():
+                other = qt.threads.spawn(worker.pause)
+                qt.threads.yield_now()
+                return other.join()
+            threading.Thread(target=worker.nap).start()
+            thread = threading.Thread(target=worker.nap)
+            thread.start()
+            thread.join()
+            threads() if 'qt.threads._patch' in sys.modules else qt.threads.run(threads)
+            member = qt.greenlet.greenlet(worker.bounce)
+            member.switch()
+            member.switch()
+            assert member.dead
+        """,
+    )
+    assert measure_coverage(tmp_path, setting, *prefix) == {"program.py": [], "worker.py": []}
 
 
 @pytest.mark.once

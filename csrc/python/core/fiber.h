@@ -10,6 +10,7 @@
  *   home.c          what the fibers of one OS thread share
  *   locals.h, .c    the thread-local words of libraries that follow a fiber
  *   elf.h, .c       what that needs to know of libraries
+ *   coverage.c      keeping coverage.py in step
  *   fiber.c         the qt.Fiber type
  *   stack.c, seal.c, report.c, thread_stack.c   the memory that fibers run on
  *

@@ -283,6 +283,12 @@ static inline void interp_restore_tracing(PyThreadState *ts, int tracing)
     ts->tracing = tracing;
 }
 
+/* What sys.gettrace returns, borrowed, or null. */
+static inline PyObject *interp_trace_object(const PyThreadState *ts)
+{
+    return ts->c_traceobj;
+}
+
 /* Takes out the state of a fiber whose frames have all returned. */
 static inline void interp_end(PyThreadState *ts, interp_fiber_t *fiber)
 {

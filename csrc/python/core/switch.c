@@ -3,6 +3,7 @@
 
 #include "python/core/calls.h"
 #include "python/core/collector.h"
+#include "python/core/coverage.h"
 #include "python/core/seal.h"
 #include "python/core/stack.h"
 
@@ -169,6 +170,8 @@ PyObject *fiber_land_with_care(Fiber *self, void *sent)
         interp_resume_sections(home->ts);
 
     PyObject *value = home->care & CARE_BARRED ? fiber_hooks.arrive(home, previous, sent) : sent;
+    if (unlikely(interp_trace_object(home->ts)))
+        value = coverage_follow(previous, self, value);
     if (unlikely(home->care & CARE_TRACED))
         value = fiber_hooks.trace(previous, self, value);
     if (fiber_has_ended(previous))

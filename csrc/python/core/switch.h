@@ -13,7 +13,8 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
 {
     Home *home = target->home;
     uintptr_t care = target->state | target->care | home->care | home->current->care;
-    return likely(!(care | (uintptr_t)home->cxx->caught | home->cxx->uncaught)) &&
+    return likely(!(care | (uintptr_t)home->cxx->caught | (uintptr_t)interp_trace_object(home->ts) |
+                    home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
            likely(!interp_monitoring_changed()) && likely(!interp_is_frozen(home->anchor)) &&
            likely(!locals_reach(home));

@@ -4,6 +4,8 @@
  * run's main thread stands for the OS thread that called run, and so shares all of that one's. */
 #include "python/patch/patch.h"
 
+#include "python/core/coverage.h"
+
 struct belongings {
     interp_belongings_t interp;
     PyObject *loop, *task;    /* asyncio's running ones */
@@ -137,6 +139,8 @@ static void move_in(Core *core, Thread *thread, struct belongings *out, struct b
     core->resident = thread;
     if (unlikely(in->loop))
         bring_out_loop(in);
+    if (unlikely(in->has_tracers))
+        Py_XDECREF(coverage_follow(core->home->current, core->home->current, Py_NewRef(Py_None)));
     PyErr_Clear();
 }
 
