@@ -394,3 +394,21 @@ def test_child_of_a_fork_finalizes_nothing_of_another_thread_s_fibers():
         done.set()
     """
     assert check_python(source, options=["-W", "ignore"]) == "child ended\nfinalized\n"
+
+
+def test_thread_ends_though_each_main_fiber_s_death_asks_for_another():
+    source = """
+        import gc, threading, weakref
+        def watch(_=None):
+            if threading.get_ident() != main:
+                references.append(weakref.ref(qt.current(), watch))
+
+        main, references = threading.get_ident(), []
+        thread = threading.Thread(target=watch)
+        thread.start()
+        thread.join()
+        while len(qt.fibers()) > 1:
+            gc.collect()
+        print(len(references) > 1, any(reference() for reference in references))
+    """
+    assert check_python(source) == "True False\n"

@@ -96,8 +96,15 @@ static void close_home(Home *home, uint64_t id)
 /* If the call is on another thread, the home's own may even be running on one of the stacks. */
 static void on_thread_exit(void *arg)
 {
+    /* Closing one home may open another, as when a weak reference to each main fiber has a callback
+     * that asks for the current one. The last of those is left to homes_sweep. */
+    static _Thread_local int nesting;
     Home *home = arg;
     interp_watch_t *watch = home->watch;
+    home->watch = NULL;
+    if (nesting >= ROUNDS && home_is_here(home) && is_on_own_stack(home))
+        return;
+    nesting++;
     PyObject *in_flight = interp_take_error();
     bool may_run = home_is_here(home) && is_on_own_stack(home) && !interp_is_finalizing();
     for (int round = 0; may_run && round < ROUNDS; round++)
@@ -111,6 +118,7 @@ static void on_thread_exit(void *arg)
     for (int round = 0; may_run && round < ROUNDS && interp_clear_thread(watch); round++)
         continue;
     interp_put_error(in_flight);
+    nesting--;
 }
 
 /* Both lists are in order of falling id. After a fork and at shutdown, CPython takes thread states
@@ -136,7 +144,8 @@ void homes_sweep(void)
 {
     uint64_t id;
     for (Home *home; !interp_is_finalizing() && (home = unlist_deserted(&id));) {
-        interp_unwatch(home->watch);
+        if (home->watch)
+            interp_unwatch(home->watch);
         close_home(home, id);
     }
 }
