@@ -56,7 +56,7 @@ def await_(awaitable: object) -> NoReturn:
     _refuse("use fibers")
 
 
-_call_on_fiber = Fiber
+_call_on_fiber = _special_method = Fiber
 
 
 def on_thread_stack(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

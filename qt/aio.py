@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from types import TracebackType
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
-from qt._core import _call_on_fiber, await_
+from qt._core import _call_on_fiber, _special_method, await_
 
 __all__ = ["async_context", "async_iter", "await_", "run_sync"]
 
@@ -26,22 +26,14 @@ async def run_sync(
     return await _call_on_fiber(fn, args, kwargs, stack_size)
 
 
-def _special(instance: object, name: str, statement: str) -> Any:
-    """A special method, looked up on the type and bound, as a statement does it."""
-    for base in type(instance).__mro__:
-        if name in vars(base):
-            method = vars(base)[name]
-            bind = getattr(type(method), "__get__", None)
-            return bind(method, instance, type(instance)) if bind else method
-    raise TypeError(f"`{statement}` needs {name}, which {type(instance).__name__} does not have")
-
-
 class async_context(Generic[_T]):
     """`with async_context(manager)` is `async with manager`, for code called by run_sync."""
 
+    __slots__ = ("_enter", "_exit")
+
     def __init__(self, manager: AbstractAsyncContextManager[_T, Any], /) -> None:
-        self._enter = _special(manager, "__aenter__", "async with")
-        self._exit = _special(manager, "__aexit__", "async with")
+        self._enter = _special_method(manager, "__aenter__")
+        self._exit = _special_method(manager, "__aexit__")
 
     def __enter__(self) -> _T:
         value: _T = await_(self._enter())

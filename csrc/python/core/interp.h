@@ -357,6 +357,13 @@ void interp_put_error(PyObject *exception);
 /* Whether it is a coroutine, or a generator that may be awaited, and has not started. */
 bool interp_is_new_awaitable(PyObject *self);
 
+/* An attribute of a type or its bases, unbound. Null, with no exception, if there is none. */
+#if PY_FROM(13)
+#define interp_look_up(type, name) _PyType_LookupRef(type, name)
+#else
+#define interp_look_up(type, name) Py_XNewRef(_PyType_Lookup(type, name))
+#endif
+
 /* Has `function` called first of all in the child of a fork. */
 int interp_lead_after_fork(PyObject *function);
 

@@ -271,12 +271,30 @@ static PyObject *call_on_fiber(PyObject *Py_UNUSED(module), PyObject *const *arg
     return coroutine_handle_new(&Call_Type, args[0], args[1], args[2], args[3]);
 }
 
+/* Looks a method up on the type and binds it, as `async with` does. */
+static PyObject *special_method(PyObject *Py_UNUSED(module), PyObject *const *args,
+                                Py_ssize_t nargs)
+{
+    if (nargs != 2 || !PyUnicode_CheckExact(args[1]))
+        return PyErr_Format(PyExc_TypeError, "expected an object and a name");
+    PyTypeObject *type = Py_TYPE(args[0]);
+    PyObject *method = interp_look_up(type, args[1]);
+    if (!method)
+        return PyErr_Format(PyExc_TypeError, "`async with` needs %U, which %.100s does not have",
+                            args[1], type->tp_name);
+    descrgetfunc bind = Py_TYPE(method)->tp_descr_get;
+    if (bind)
+        Py_SETREF(method, bind(method, args[0], (PyObject *)type));
+    return method;
+}
+
 static PyMethodDef functions[] = {
     {"await_", METHOD(await_), KEYWORDS,
      PyDoc_STR("await_($module, /, awaitable)\n--\n\n"
                "`await awaitable`, for code that was called by run_sync. Anywhere else it raises\n"
                "SwitchError, and closes `awaitable` if that is a coroutine.")},
     {"_call_on_fiber", METHOD(call_on_fiber), METH_FASTCALL, NULL},
+    {"_special_method", METHOD(special_method), METH_FASTCALL, NULL},
     {0},
 };
 
