@@ -3,12 +3,13 @@
 import contextvars
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, TypeVarTuple
 
 from qt._core import on_thread_stack
 from qt.threads._scheduler import Channel, Event, Semaphore, current
-from qt.threads._support import GRACE, countdown
+from qt.threads._support import GRACE, ChannelClosed, countdown
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -43,12 +44,19 @@ class Call(Generic[T]):
 
 
 class Helpers:
-    """An idle helper waits on a channel, so it does not hide a deadlock."""
+    """Each call that is queued has a helper that is free for it.
+
+    Only one is being woken at any time, and it wakes the next if it leaves a call in the queue. So
+    a burst of short calls wakes few. An idle helper waits on a channel, where it does not hide a
+    deadlock.
+    """
 
     def __init__(self) -> None:
         self.lookups = Semaphore(MOST_LOOKUPS)
         self._room = Semaphore(MOST_BUSY)
-        self._calls: Channel[Call[Any]] = Channel(MOST_BUSY)
+        self._calls: deque[Call[Any]] = deque()
+        self._wakeups: Channel[None] = Channel(MOST_BUSY)
+        self._is_waking = False
         self._idle = Semaphore(0)
         self._started: dict[threading.Thread, None] = {}
         self._in_call: set[threading.Thread] = set()
@@ -70,34 +78,54 @@ class Helpers:
             start_os_thread(thread)
         self._started[thread] = None
 
+    def _wake_one(self) -> None:
+        if self._calls and not self._is_waking:
+            try:
+                self._is_waking = True
+                self._wakeups.send(None, timeout=0)
+            except ChannelClosed:  # which has woken them all
+                pass
+
     def _serve(self) -> None:
-        thread = threading.current_thread()
-        for call in self._calls:
+        for _ in self._wakeups:
+            self._is_waking = False
+            if not self._perform_calls():
+                return
+        self._perform_calls()
+
+    def _perform_calls(self) -> bool:
+        """Returns whether this helper is still wanted."""
+        thread, stays = threading.current_thread(), True
+        while stays:
+            try:
+                call = self._calls.popleft()
+            except IndexError:
+                break
+            self._wake_one()
             self._in_call.add(thread)
             call.perform()
             self._in_call.discard(thread)
-            stays = self._idle.value < MOST_IDLE
-            if stays:
+            if stays := self._idle.value < MOST_IDLE:
                 self._idle.release()
             self._room.release()
             call.done.set()
             del call
-            if not stays:
-                break
+        return stays
 
     def submit(self, call: Call[Any]) -> None:
         self._room.acquire()
         try:
             if not self._idle.acquire(blocking=False):
                 self.start(self._serve, "qt-blocking")
-            self._calls.send(call, timeout=0)
         except BaseException:
             self._room.release()
             raise
+        self._calls.append(call)
+        self._wake_one()
 
     def close(self, *, wait: bool) -> None:
         """Nobody waits for a call whose caller was cancelled."""
-        self._calls.close()
+        self._wakeups.close()
         all_returned = self._room.value == MOST_BUSY
         left = countdown(0 if not wait else None if all_returned else GRACE)
         for thread in list(self._started):
