@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import contextvars
+import ctypes
 import gc
 import re
 import sqlite3
+import sys
 import threading
 import weakref
 from xml.parsers import expat
@@ -15,7 +17,7 @@ import pytest
 import qt
 from qt import aio, threads
 from qt.greenlet import getcurrent, greenlet
-from tests.support import logging_exit, on_thread, pause, started
+from tests.support import logging_exit, on_thread, pause, started, unraisable
 
 pytestmark = pytest.mark.leaks
 
@@ -206,6 +208,11 @@ def select_and_wrap(emit):
         raise LookupError("as an ORM would") from error
 
 
+def sort_through_ctypes(emit):
+    compare = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: emit(1) or 0)
+    ctypes.CDLL(None).qsort((ctypes.c_int * 9)(), 9, ctypes.sizeof(ctypes.c_int), compare)
+
+
 def emit_on_the_way_out(emit):
     try:
         emit(1)
@@ -214,7 +221,9 @@ def emit_on_the_way_out(emit):
 
 
 @pytest.mark.parametrize("end", [qt.iterate.close, id])
-@pytest.mark.parametrize("produce", [select, select_and_wrap, emit_on_the_way_out])
+@pytest.mark.parametrize(
+    "produce", [select, select_and_wrap, sort_through_ctypes, emit_on_the_way_out]
+)
 def test_leaving_early_is_quiet_whatever_the_exit_is_turned_into(produce, end):
     def logged(emit):
         try:
@@ -222,11 +231,23 @@ def test_leaving_early_is_quiet_whatever_the_exit_is_turned_into(produce, end):
         finally:
             log.append("unwound")
 
-    log, items = [], qt.iterate(logged)
+    log, items, hook = [], qt.iterate(logged), sys.unraisablehook
     assert next(items) == 1
     end(items)
     del items  # an error here would be unraisable, which pytest reports
-    assert log == ["unwound"]
+    assert (log, sys.unraisablehook) == (["unwound"], hook)
+
+
+def test_other_unraisable_errors_are_still_reported_on_the_way_out():
+    def produce(emit):
+        try:
+            emit(1)
+        finally:
+            ctypes.CFUNCTYPE(None)(lambda: 1 / 0)()
+
+    with unraisable() as reports:
+        next(qt.iterate(produce))
+    assert reports == ["division by zero"]
 
 
 def test_closing_is_quiet_where_a_fiber_of_the_function_is_in_the_library():

@@ -1,6 +1,18 @@
 /* qt.iterate. */
 #include "python/coroutines/coroutine.h"
 
+static const fiber_kind_t producer_kind;
+
+/* Whether its function has yet to end, and the caller is that or a descendant. */
+static bool is_inside(const Coroutine *self)
+{
+    Home *home = home_if_any();
+    for (const Fiber *fiber = home ? home->current : NULL; fiber; fiber = fiber->parent)
+        if (fiber->data == (PyObject *)self)
+            return !fiber_has_ended(fiber);
+    return false;
+}
+
 /* Leaving early. C code may answer FiberExit in its callback with an error of its own. Such an
  * error is raised by one of the calls that were in progress, where one from a `finally` is not. */
 
@@ -12,15 +24,52 @@ static void note_call(PyCodeObject *code, int line, void *calls)
     Py_XDECREF(call);
 }
 
+/* ctypes and cffi cannot pass FiberExit on, and report it as unraisable. So for as long as any
+ * producer is leaving, sys.unraisablehook is a filter. The shared section guards these. */
+static PyObject *filter; /* which holds the hook that it has replaced */
+static size_t leaving;
+
+static PyObject *filter_report(PyObject *hook, PyObject *report)
+{
+    Home *home = home_if_any();
+    Coroutine *self = home ? coroutine_around(home->current, &producer_kind) : NULL;
+    bool is_leaving = self && self->exited_in;
+    PyObject *type = PyObject_GetAttrString(report, "exc_type");
+    if (type)
+        Py_SETREF(type, is_leaving && type == FiberExit ? Py_NewRef(Py_None)
+                                                        : PyObject_CallOneArg(hook, report));
+    return type;
+}
+
+static void count_leaving(int change)
+{
+    static PyMethodDef definition = {"qt_filter_report", filter_report, METH_O, NULL};
+    PyObject *in_flight = interp_take_error();
+    bool paused = interp_pause_collector();
+    INTERP_SHARED_SECTION();
+    leaving += (size_t)change;
+    PyObject *hook = PySys_GetObject("unraisablehook");
+    if (leaving && !filter && hook && (filter = PyCFunction_New(&definition, hook))) {
+        PySys_SetObject("unraisablehook", filter);
+    } else if (!leaving && filter) {
+        if (hook == filter)
+            PySys_SetObject("unraisablehook", PyCFunction_GET_SELF(filter));
+        Py_CLEAR(filter);
+    }
+    interp_resume_collector(paused);
+    interp_put_error(in_flight);
+}
+
 static __attribute__((noinline)) void note_exit(Coroutine *self)
 {
-    if (self->exited_in || !PyErr_ExceptionMatches(FiberExit))
+    if (self->exited_in || !PyErr_ExceptionMatches(FiberExit) || !is_inside(self))
         return;
-    PyObject *type, *value, *traceback;
-    PyErr_Fetch(&type, &value, &traceback);
-    if ((self->exited_in = PyList_New(0)))
+    PyObject *in_flight = interp_take_error();
+    if ((self->exited_in = PyList_New(0))) {
         interp_each_line(PyThreadState_Get(), NULL, note_call, self->exited_in);
-    PyErr_Restore(type, value, traceback);
+        count_leaving(1);
+    }
+    interp_put_error(in_flight);
 }
 
 /* Clears the exception in flight if it only stands for FiberExit, and returns whether it has. */
@@ -40,18 +89,9 @@ static bool forgive(Coroutine *self)
 
 /* The producer's side. */
 
-static bool is_closing(const Coroutine *self)
-{
-    Home *home = home_if_any();
-    for (const Fiber *fiber = home ? home->current : NULL; fiber; fiber = fiber->parent)
-        if (fiber->data == (PyObject *)self)
-            return self->exited_in;
-    return false;
-}
-
 static __attribute__((noinline)) PyObject *refuse_item(Coroutine *self)
 {
-    if (is_closing(self))
+    if (is_inside(self) && self->exited_in)
         PyErr_SetNone(FiberExit);
     else
         PyErr_SetString(SwitchError, "nobody is waiting for this item: call emit() from the "
@@ -97,6 +137,8 @@ static PyObject *produce(Fiber *self, PyObject *Py_UNUSED(value))
     if (!(self->args = PyCFunction_New(&definition, self->data)))
         return NULL;
     PyObject *result = PyObject_CallOneArg(self->function, self->args);
+    if (((Coroutine *)self->data)->exited_in)
+        count_leaving(-1);
     return !result && forgive((Coroutine *)self->data) ? Py_NewRef(Py_None) : result;
 }
 
