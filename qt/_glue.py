@@ -64,7 +64,7 @@ def stands_for_exit(error: BaseException, calls: "list[tuple[CodeType, int]]") -
         return not seen  # the function is itself C code
     while entry.tb_next:
         entry = entry.tb_next
-    return (entry.tb_frame.f_code, entry.tb_lineno) in calls
+    return (entry.tb_frame.f_code, entry.tb_lasti) in calls
 
 
 def do_nothing() -> None:

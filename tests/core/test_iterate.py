@@ -162,16 +162,17 @@ def test_first_item_can_be_asked_for_again_after_a_refusal():
     assert list(items) == [1]
 
 
-def test_close_runs_the_cleanup_on_behalf_of_its_caller():
+@pytest.mark.parametrize("end", [lambda held: held[0].close(), list.clear], ids=["close", "drop"])
+def test_cleanup_runs_on_behalf_of_whoever_ends_it(end):
     def produce(emit):
         try:
             emit(1)
         finally:
             log.append(aio.await_(asyncio.sleep(0, "cleaned")))
 
-    log, items = [], qt.iterate(produce)
-    next(items)
-    asyncio.run(aio.run_sync(items.close))
+    log, held = [], [qt.iterate(produce)]
+    next(held[0])
+    asyncio.run(aio.run_sync(end, held))
     assert log == ["cleaned"]
 
 
@@ -345,3 +346,12 @@ def test_long_pipeline_can_be_dropped_whether_or_not_it_has_started():
     pipeline(50_000)
     assert next(pipeline(1000)) == 0
     assert len(log) == 1
+
+
+def test_error_in_the_cleanup_is_not_taken_for_the_call_on_the_same_line():
+    scope = {}
+    exec("def produce(emit):\n with open('/dev/full', 'w') as f: f.write('x'); emit(1)", scope)
+    items = qt.iterate(scope["produce"])
+    next(items)
+    with pytest.raises(OSError, match="No space"):
+        items.close()

@@ -128,6 +128,13 @@ int coroutine_start(Coroutine *self, const fiber_kind_t *kind)
     return 0;
 }
 
+static bool is_within(const Fiber *fiber, const Fiber *root)
+{
+    while (fiber && fiber != root)
+        fiber = fiber->parent;
+    return fiber;
+}
+
 /* Steals the hold. Others may refer to the fiber, but nobody can resume it any more. */
 static void abandon(Fiber *fiber)
 {
@@ -148,6 +155,10 @@ void coroutine_end(Coroutine *self)
     self->root = self->inner = NULL;
     atomic_store_explicit(&self->home, COROUTINE_ENDED, memory_order_relaxed);
     if (root) {
+        /* Its cleanup may wait on behalf of whoever has dropped it, as under close(). */
+        if (home_is_here(root->home) && fiber_is_parked(root) && !interp_is_collecting() &&
+            !is_within(root->home->current, root))
+            fiber_replace(&root->parent, fiber_hold(root->home->current));
         abandon(inner);
         abandon(root);
     }
@@ -178,12 +189,10 @@ PyObject *coroutine_finish(Coroutine *self, PyObject *value, const char *name, c
 
 int coroutine_adopt(Coroutine *self)
 {
-    for (Fiber *ancestor = self->resumer; ancestor; ancestor = ancestor->parent) {
-        if (ancestor == self->root) {
-            PyErr_Format(SwitchError, "cannot resume %R from its own descendant %R", self->root,
-                         self->resumer);
-            return -1;
-        }
+    if (is_within(self->resumer, self->root)) {
+        PyErr_Format(SwitchError, "cannot resume %R from its own descendant %R", self->root,
+                     self->resumer);
+        return -1;
     }
     fiber_replace(&self->root->parent, fiber_hold(self->resumer));
     return 0;
@@ -192,10 +201,8 @@ int coroutine_adopt(Coroutine *self)
 /* Letting go of the last one may unwind it, and so run any code. */
 bool coroutine_take_inner(Coroutine *self)
 {
-    Fiber *current = self->resumer->home->current, *ancestor = current;
-    while (ancestor && ancestor != self->root)
-        ancestor = ancestor->parent;
-    if (!ancestor)
+    Fiber *current = self->resumer->home->current;
+    if (!is_within(current, self->root))
         return false;
     fiber_replace(&self->inner, fiber_hold(current));
     return coroutine_may_suspend(self);

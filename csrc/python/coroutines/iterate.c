@@ -16,12 +16,19 @@ static bool is_inside(const Coroutine *self)
 /* Leaving early. C code may answer FiberExit in its callback with an error of its own. Such an
  * error is raised by one of the calls that were in progress, where one from a `finally` is not. */
 
-static void note_call(PyCodeObject *code, int line, void *calls)
+/* The code and the instruction of each frame. */
+static PyObject *list_calls(void)
 {
-    PyObject *call = Py_BuildValue("(Oi)", code, line);
-    if (!call || PyList_Append(calls, call) < 0)
-        PyErr_Clear();
-    Py_XDECREF(call);
+    PyObject *calls = PyList_New(0);
+    PyFrameObject *frame = (PyFrameObject *)Py_XNewRef(PyEval_GetFrame());
+    while (frame) {
+        PyObject *call = Py_BuildValue("(Ni)", PyFrame_GetCode(frame), PyFrame_GetLasti(frame));
+        if (calls && (!call || PyList_Append(calls, call) < 0))
+            Py_CLEAR(calls);
+        Py_XDECREF(call);
+        Py_SETREF(frame, PyFrame_GetBack(frame));
+    }
+    return calls;
 }
 
 /* ctypes and cffi cannot pass FiberExit on, and report it as unraisable. So for as long as any
@@ -65,10 +72,10 @@ static __attribute__((noinline)) void note_exit(Coroutine *self)
     if (self->exited_in || !PyErr_ExceptionMatches(FiberExit) || !is_inside(self))
         return;
     PyObject *in_flight = interp_take_error();
-    if ((self->exited_in = PyList_New(0))) {
-        interp_each_line(PyThreadState_Get(), NULL, note_call, self->exited_in);
+    bool paused = interp_pause_collector();
+    if ((self->exited_in = list_calls()))
         count_leaving(1);
-    }
+    interp_resume_collector(paused);
     interp_put_error(in_flight);
 }
 
