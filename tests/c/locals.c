@@ -48,6 +48,18 @@ static _Thread_local struct {
 #define GET() locals.current
 #define SET(record) (locals.current = (record))
 
+/* Returns the sum of what all the words point to, once the callback has returned. */
+int with_many_words(int value, void (*callback)(void))
+{
+    int sum = 0;
+    for (int i = 0; i < PADDING; i++)
+        locals.before[i] = &value;
+    callback();
+    for (int i = 0; i < PADDING; i++)
+        sum += *(int *volatile)locals.before[i];
+    return sum;
+}
+
 void *swap_cache(void *cache)
 {
     void *old = locals.cache;

@@ -230,3 +230,22 @@ def test_producers_and_awaiting_functions_keep_theirs(kind):
         print(list(zip(produce(1), produce(2)))[1], asyncio.run(main()))
     """
     assert check(kind, source) == "(1, 2) [1, 2]\n"
+
+
+@pytest.mark.parametrize("kind", ["small block", "static block", "pthread key", "late pthread key"])
+def test_word_is_found_in_a_library_that_nothing_links_the_caller_to(kind):
+    source = f"""
+        ctypes.PyDLL(library._name, ctypes.RTLD_GLOBAL)
+        solve = ctypes.PyDLL({str(build("locals_caller.c"))!r}).solve
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        print(together(lambda number: solve(number, 1, wait)))
+    """
+    assert check(kind, TOGETHER + source) == "[1, 2]\n"
+
+
+def test_any_number_of_words_follow_a_fiber():
+    source = """
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        print(together(lambda number: library.with_many_words(number, wait)))
+    """
+    assert check("large block", TOGETHER + source) == "[5000, 10000]\n"

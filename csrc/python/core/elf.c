@@ -9,22 +9,24 @@
 /* Libraries. */
 
 typedef struct library {
+    struct library *next_blocked; /* among those that have a block */
+    reach_t block;                /* the bit for its own block, or 0 if it has none */
+    char *data;                   /* the thread's block, or null if that is not known yet */
+    size_t block_size;
     struct dl_phdr_info info;
     const ElfW(Dyn) * dynamic;
     const char *names, *soname;
-    size_t names_size, block_size;
     bool is_trusted;
-    reach_t block;                /* the bit for its own block, or 0 if it has none */
-    reach_t reach;                /* 0 until it is asked for */
-    const struct library *asker;  /* the last one whose reach took it in */
-    struct library *next_blocked; /* among those that have a block */
+    reach_t reach;               /* 0 until it is asked for */
+    const struct library *asker; /* the last one whose reach took it in */
 } library_t;
 
 struct libraries {
     unsigned long long changes; /* the loads and unloads before it was made */
     size_t count, capacity;
     library_t *blocked;
-    void **key_groups; /* null if they cannot be found */
+    reach_t blocks;    /* the bits of all those */
+    char **key_groups; /* null if they cannot be found */
     library_t all[];
 };
 
@@ -61,7 +63,8 @@ static uintptr_t tag_value(const library_t *library, ElfW(Sxword) tag)
     return 0;
 }
 
-/* The C library, an allocator or sanitizer, CPython and we need no help, and are never unloaded. */
+/* The C library, an allocator or sanitizer, CPython with its own modules, and we need no help. None
+ * is ever unloaded. */
 static bool is_trusted(const library_t *library)
 {
     const uintptr_t functions[] = {(uintptr_t)getauxval,           (uintptr_t)dladdr,
@@ -70,18 +73,18 @@ static bool is_trusted(const library_t *library)
     for (size_t i = 0; i < Py_ARRAY_LENGTH(functions); i++)
         if (contains(library, functions[i]))
             return true;
-    return false;
+    const char *folder = strstr(library->info.dlpi_name, "/lib-dynload/");
+    return folder && !strchr(strchr(folder + 1, '/') + 1, '/');
 }
 
 static void read_library(library_t *self, const struct dl_phdr_info *info)
 {
-    enum { SMALL_BLOCK = 1024, LARGE_BITS = 62 };
-    *self = (library_t){.info = *info};
+    enum { SMALL_BLOCK = 2048, LARGE_BITS = 63 };
+    *self = (library_t){.info = *info, .data = info->dlpi_tls_data};
     self->dynamic = contents(self, PT_DYNAMIC);
     uintptr_t names = tag_value(self, DT_STRTAB); /* which not every loader relocates */
     self->names = (const char *)(contains(self, names) ? names : names + info->dlpi_addr);
-    self->names_size = tag_value(self, DT_STRSZ);
-    self->soname = self->names_size ? self->names + tag_value(self, DT_SONAME) : "";
+    self->soname = tag_value(self, DT_SONAME) ? self->names + tag_value(self, DT_SONAME) : "";
     self->is_trusted = is_trusted(self);
     if (!self->is_trusted && segment(self, PT_TLS)) {
         self->block_size = segment(self, PT_TLS)->p_memsz;
@@ -102,32 +105,25 @@ static int add_library(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *
     if (library->block) {
         library->next_blocked = list->blocked;
         list->blocked = library;
+        list->blocks |= library->block;
     }
     return 0;
 }
 
 /* glibc keeps keys in groups, each allocated at its first use. In a thread's descriptor, the
  * pointers to them come just after the first group, which the first pointer gives away. */
-enum { KEYS_IN_GROUP = 32 };
+enum { KEYS_IN_GROUP = 32, GROUP_SIZE = 2 * KEYS_IN_GROUP * sizeof(void *) };
 
-static void **find_key_groups(void)
+static char **find_key_groups(void)
 {
 #ifdef __GLIBC__
-    enum { GROUP_WORDS = 2 * KEYS_IN_GROUP, DESCRIPTOR_WORDS = 192 };
-    void **descriptor = (void **)pthread_self();
-    for (void **word = descriptor + GROUP_WORDS; word < descriptor + DESCRIPTOR_WORDS; word++)
-        if (*word == word - GROUP_WORDS)
-            return word;
+    enum { DESCRIPTOR_SIZE = 1536 };
+    char *descriptor = (char *)pthread_self();
+    for (size_t at = GROUP_SIZE; at < DESCRIPTOR_SIZE; at += sizeof(char *))
+        if (*(char **)(void *)(descriptor + at) == descriptor + at - GROUP_SIZE)
+            return (char **)(void *)(descriptor + at);
 #endif
     return NULL;
-}
-
-unsigned elf_next_key(const libraries_t *list, unsigned key)
-{
-    void **groups = list ? list->key_groups : NULL;
-    while (key < PTHREAD_KEYS_MAX && groups && !groups[key / KEYS_IN_GROUP])
-        key += KEYS_IN_GROUP;
-    return key;
 }
 
 static int has_changed(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *list)
@@ -152,47 +148,109 @@ bool elf_refresh(libraries_t **place)
     return true;
 }
 
+/* Searching. */
+
 /* The ABI's way to find a block, and to allocate it. The loader does not always list one in use. */
 void *__tls_get_addr(size_t module_and_offset[2]);
 
-static void visit_block(const library_t *library, const block_visitor_t *visitor)
-{
-    char *block = library->info.dlpi_tls_data;
-    visitor->visit(_Py_ALIGN_UP(block, sizeof(uintptr_t)),
-                   _Py_ALIGN_DOWN(block + library->block_size, sizeof(uintptr_t)), visitor->arg);
-}
+typedef struct {
+    void (*visit)(char *start, size_t size, void *arg);
+    void *arg;
+} visitor_t;
 
 static int visit_unlisted(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *visitor)
 {
     library_t library;
     read_library(&library, info);
-    if (library.block && info->dlpi_tls_data)
-        visit_block(&library, visitor);
+    if (library.block && library.data)
+        ((visitor_t *)visitor)
+            ->visit(library.data, library.block_size, ((visitor_t *)visitor)->arg);
     return 0;
 }
 
-void elf_each_block(libraries_t *list, reach_t reach, block_visitor_t visitor)
+/* Visits the blocks that are in `reach`, and the groups of keys. */
+FAST_PATH void each_block(libraries_t *list, reach_t reach,
+                          void (*visit)(char *start, size_t size, void *arg), void *arg)
 {
-    if (!list)
-        dl_iterate_phdr(visit_unlisted, &visitor);
-    for (library_t *library = list ? list->blocked : NULL; library;
-         library = library->next_blocked) {
-        struct dl_phdr_info *info = &library->info;
-        if (!(library->block & reach))
-            continue;
-        if (!info->dlpi_tls_data)
-            info->dlpi_tls_data = __tls_get_addr((size_t[]){info->dlpi_tls_modid, 0});
-        visit_block(library, &visitor);
+    if (unlikely(!list))
+        dl_iterate_phdr(visit_unlisted, &(visitor_t){visit, arg});
+    for (library_t *self = list ? list->blocked : NULL; self; self = self->next_blocked) {
+        if (unlikely(!self->data) && self->block & reach)
+            self->data = __tls_get_addr((size_t[]){self->info.dlpi_tls_modid, 0});
+        if (self->block & reach)
+            visit(self->data, self->block_size, arg);
     }
+    char **groups = list ? list->key_groups : find_key_groups();
+    for (size_t i = 0; groups && i < PTHREAD_KEYS_MAX / KEYS_IN_GROUP; i++)
+        if (groups[i])
+            visit(groups[i], GROUP_SIZE, arg);
 }
 
-/* What a library can reach. */
-
-static bool names_symbol(const library_t *library, const char *ending)
+static inline void consider(search_t *search, uintptr_t *word, unsigned key, uintptr_t value)
 {
-    return library->names_size &&
-           memmem(library->names, library->names_size, ending, strlen(ending) + 1);
+    if (unlikely(value - search->low < search->size) && search->count++ < search->capacity)
+        search->found[search->count - 1] = (local_t){word, key, value};
 }
+
+/* Most words are far below any stack. So are all of a run, if the bits of all together are. */
+FAST_PATH void search_block(char *start, size_t size, void *search)
+{
+    enum { RUN = 16 };
+    uintptr_t *word = _Py_ALIGN_UP(start, sizeof *word);
+    uintptr_t *end = _Py_ALIGN_DOWN(start + size, sizeof *word);
+    typedef uintptr_t pair_t __attribute__((vector_size(2 * sizeof *word), aligned(1), may_alias));
+    for (uintptr_t low = ((search_t *)search)->low; end - word >= RUN; word += RUN) {
+        const pair_t *run = (const pair_t *)word;
+        pair_t bits = run[0] | run[1] | run[2] | run[3] | run[4] | run[5] | run[6] | run[7];
+        for (int i = 0; unlikely((bits[0] | bits[1]) >= low) && i < RUN; i++)
+            consider(search, &word[i], 0, word[i]);
+    }
+    for (; word < end; word++)
+        consider(search, word, 0, *word);
+}
+
+void elf_search(libraries_t *list, reach_t reach, search_t *search)
+{
+    search_t copy = *search; /* which can stay in registers */
+    each_block(list, reach, search_block, &copy);
+    if (unlikely(!(list ? list->key_groups : find_key_groups())))
+        for (unsigned key = 0; key < PTHREAD_KEYS_MAX; key++)
+            consider(&copy, NULL, key, (uintptr_t)pthread_getspecific(key));
+    search->count = copy.count;
+}
+
+static void cross_off(char *start, size_t size, void *word)
+{
+    if (*(uintptr_t *)word - (uintptr_t)start < size)
+        *(uintptr_t *)word = 0;
+}
+
+bool elf_has_word(libraries_t *list, const uintptr_t *word)
+{
+    uintptr_t missing = (uintptr_t)word;
+    each_block(list, REACH_ALL, cross_off, &missing);
+    return !missing;
+}
+
+static void stop_short(char *start, size_t Py_UNUSED(size), void *arg)
+{
+    uintptr_t *bounds = arg;
+    if ((uintptr_t)start > bounds[0] && (uintptr_t)start < bounds[1])
+        bounds[1] = (uintptr_t)start;
+}
+
+/* A large block is there only if the program began with its library, and is then listed. */
+uintptr_t elf_stack_top(libraries_t *list, uintptr_t low, uintptr_t high)
+{
+    uintptr_t bounds[] = {low, high};
+    each_block(list, REACH_SMALL, stop_short, bounds);
+    for (size_t i = 0; list && i < list->count; i++)
+        stop_short(list->all[i].data, 0, bounds);
+    stop_short((char *)pthread_self(), 0, bounds);
+    return bounds[1];
+}
+
+/* What a library can reach: any small block or key, and the large blocks of those that it links. */
 
 static bool is_called(const library_t *library, const char *name)
 {
@@ -207,12 +265,7 @@ static void add_reach(libraries_t *list, library_t *library, library_t *asker)
     if (library->is_trusted || library->asker == asker)
         return;
     library->asker = asker;
-    asker->reach |= REACH_FOREIGN | library->block;
-    if (!(asker->reach & REACH_SMALL) &&
-        (library->block || names_symbol(library, "pthread_setspecific") ||
-         names_symbol(library, "tss_set") || names_symbol(library, "__tls_get_addr") ||
-         names_symbol(library, "dlsym")))
-        asker->reach |= REACH_SMALL;
+    asker->reach |= REACH_SMALL | library->block;
     for (const ElfW(Dyn) *entry = library->dynamic; entry && entry->d_tag != DT_NULL; entry++) {
         if (entry->d_tag != DT_NEEDED)
             continue;
@@ -367,7 +420,8 @@ bool elf_describe(libraries_t *list, site_t *site)
         add_reach(list, library, library);
     site->reach = library->reach;
     site->size = row.size;
-    site->return_at = row.is_outermost ? 0 : row.return_at;
+    bool reaches_all = site->reach && !(list->blocks & ~site->reach);
+    site->return_at = row.is_outermost || reaches_all ? 0 : row.return_at;
     site->fp_at = row.fp_at;
     site->from_fp = row.base == FP_COLUMN;
     return true;

@@ -8,14 +8,13 @@
 /* A set of places in thread-local storage. Each large block has one of the other bits. */
 typedef uint64_t reach_t;
 
-#define REACH_FOREIGN ((reach_t)1) /* no place: the code is a library's, which may be unloaded */
-#define REACH_SMALL ((reach_t)2)   /* every small block, and every pthread key */
+#define REACH_SMALL ((reach_t)1) /* every small block, and every pthread key */
 #define REACH_ALL UINT64_MAX
 
 /* A return address, and the frame that it returns into. */
 typedef struct {
     uintptr_t address;
-    reach_t reach;       /* of its library, and of all that this is linked to */
+    reach_t reach;       /* 0 for the code of CPython, of the C library and our own */
     int32_t size;        /* from the frame's sp, or its frame pointer, to the caller's sp */
     int32_t return_at;   /* from the caller's sp to the next return address; 0 ends the walk */
     int32_t fp_at;       /* the same to the caller's frame pointer, or 0 if that is unchanged */
@@ -35,15 +34,25 @@ bool elf_refresh(libraries_t **list);
 bool elf_describe(libraries_t *list, site_t *site);
 
 typedef struct {
-    void (*visit)(uintptr_t *word, uintptr_t *end, void *arg);
-    void *arg;
-} block_visitor_t;
+    uintptr_t *word; /* null for a key that can only be had through the C library */
+    unsigned key;
+    uintptr_t value;
+} local_t;
 
-/* Visits each of the calling thread's blocks that is in `reach`. This and the next are only slower
- * with a null list. */
-void elf_each_block(libraries_t *list, reach_t reach, block_visitor_t visitor);
+/* A search of the calling thread's storage for values from `low` to `low + size`. */
+typedef struct {
+    uintptr_t low, size;
+    local_t *found;
+    size_t capacity, count; /* all are counted, whether or not there is room */
+} search_t;
 
-/* The first key, from `key` on, that may have a value on this thread, or else PTHREAD_KEYS_MAX. */
-unsigned elf_next_key(const libraries_t *list, unsigned key);
+/* These three are only slower with a null list. */
+void elf_search(libraries_t *list, reach_t reach, search_t *search);
+
+/* Whether a word that was found with an earlier list is still there. */
+bool elf_has_word(libraries_t *list, const uintptr_t *word);
+
+/* The end of the calling thread's stack, short of any storage that is kept in the same memory. */
+uintptr_t elf_stack_top(libraries_t *list, uintptr_t low, uintptr_t high);
 
 #endif

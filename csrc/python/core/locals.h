@@ -6,9 +6,9 @@
  * OS thread's.
  *
  * A library has such a record only while one of its frames is on the stack. So a fiber that parks
- * walks its frames, and looks at the words that their libraries can reach. Usually there are none.
- * What lies under an activation of the interpreter's loop cannot change while that lasts, so one
- * with no such library under it is marked, and later walks end there. */
+ * walks its frames, and looks at the words that their libraries can reach. Usually it meets no
+ * library. What lies under an activation of the interpreter's loop cannot change while that lasts,
+ * so one with no library under it is marked, and later walks end there. */
 #ifndef QT_PYTHON_LOCALS_H
 #define QT_PYTHON_LOCALS_H
 
@@ -70,29 +70,30 @@ FAST_PATH reach_t locals_reach(Home *home)
     return locals_walk(home, frame.address, frame.sp, frame.fp);
 }
 
-typedef struct {
-    uintptr_t *word; /* null for a key */
-    unsigned key;
-    uintptr_t value;
-} local_t;
+/* Counts the words within a reach that has just been found, that point into the running fiber's
+ * stack. As many as there is room for are listed. */
+size_t locals_search(Home *home, reach_t reach, local_t *found, size_t capacity);
+
+/* A large block is left to the slow path, so that it is searched only once. */
+FAST_PATH bool locals_may_be_owned(Home *home)
+{
+    reach_t reach = locals_reach(home);
+    return unlikely(reach) && (reach != REACH_SMALL || locals_search(home, reach, NULL, 0));
+}
 
 typedef struct parked_locals {
-    uintptr_t low, size; /* the live part of the fiber's stack */
-    local_t *taken;      /* if this is null, they are only counted */
+    const local_t *taken;
     size_t count;
-    uint64_t surveys; /* the home's, when they were taken */
+    uint64_t surveys; /* the home's, when they were found */
 } parked_locals_t;
 
-/* Takes the words within `reach` that point into the running fiber's stack, from `low` up. */
-parked_locals_t locals_take(Home *home, reach_t reach, uintptr_t low, local_t *taken);
-
 typedef enum {
-    LOCALS_RESUME,
+    LOCALS_CLEAR,  /* only the words that still have their values */
+    LOCALS_RESUME, /* puts them all back */
     LOCALS_LEND,   /* only the words that are null */
-    LOCALS_RECALL, /* clears those again */
 } locals_move_t;
 
-void locals_put_back(Home *home, const parked_locals_t *parked, locals_move_t move);
+void locals_move(Home *home, const parked_locals_t *parked, locals_move_t move);
 
 /* For a home that opens or closes. */
 void locals_reset(Home *home);

@@ -58,21 +58,22 @@ static inline void leave(Home *home, Fiber *self)
 }
 
 /* The words wait on the fiber's own stack. */
-static __attribute__((noinline)) void *
-block_with_locals(Home *home, reach_t reach, qt_helper_t *helper, void *argument, qt_t *sp)
+static __attribute__((noinline)) void *block_with_locals(Home *home, reach_t reach, size_t room,
+                                                         qt_helper_t *helper, void *argument,
+                                                         qt_t *sp)
 {
-    uintptr_t low = (uintptr_t)__builtin_frame_address(0);
-    parked_locals_t parked = locals_take(home, reach, low, NULL);
-    local_t taken[parked.count + 1];
-    if (parked.count)
-        parked = locals_take(home, reach, low, taken);
+    local_t taken[room];
+    parked_locals_t parked = {taken, locals_search(home, reach, taken, room), home->surveys};
+    if (parked.count > room)
+        return block_with_locals(home, reach, parked.count, helper, argument, sp);
+    locals_move(home, &parked, LOCALS_CLEAR);
     Fiber *self = home->current;
     if (self == home->main)
         home->main_locals = &parked;
     void *sent = QT_BLOCK(helper, self, argument, sp);
     if (home->main_locals == &parked)
         home->main_locals = NULL;
-    locals_put_back(home, &parked, LOCALS_RESUME);
+    locals_move(home, &parked, LOCALS_RESUME);
     return sent;
 }
 
@@ -85,7 +86,7 @@ FAST_PATH PyObject *park(Home *home, interp_call_t call, qt_helper_t *helper, vo
     self->interp.call = call;
     interp_save(home->ts, &self->interp);
     if (unlikely(reach))
-        return fiber_land_with_care(self, block_with_locals(home, reach, helper, argument, sp));
+        return fiber_land_with_care(self, block_with_locals(home, reach, 4, helper, argument, sp));
     return fiber_land_with_care(self, QT_BLOCK(helper, self, argument, sp));
 }
 

@@ -17,7 +17,7 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
                     home->cxx->uncaught)) &&
            likely(target->sp) && likely(!interp_is_unusual(home->ts)) &&
            likely(!interp_monitoring_changed()) && likely(!interp_is_frozen(home->anchor)) &&
-           likely(!locals_reach(home));
+           likely(!locals_may_be_owned(home));
 }
 
 FAST_PATH bool fiber_is_plain_switch(const Fiber *target)

@@ -48,12 +48,12 @@ static PyObject *call_elsewhere(Home *home, errand_t *errand)
     interp_fiber_t *running = home_running(home);
     interp_room_t own = interp_swap_room(home->ts, running, home->main->interp.room);
     if (home->main_locals) /* a runtime may remember its stack by one */
-        locals_put_back(home, home->main_locals, LOCALS_LEND);
+        locals_move(home, home->main_locals, LOCALS_LEND);
     /* As for a plain call, a change to the floating-point mode lasts. */
     PyObject *result = QT_BLOCKI(note_caller, errand, NULL,
                                  QT_ARGS(free_part(home), errand, NULL, NULL, run_errand));
     if (home->main_locals)
-        locals_put_back(home, home->main_locals, LOCALS_RECALL);
+        locals_move(home, home->main_locals, LOCALS_CLEAR);
     interp_swap_room(home->ts, running, own);
     return result;
 }
