@@ -8,6 +8,7 @@ import gc
 import html.parser
 import inspect
 import io
+import itertools
 import json
 import operator
 import re
@@ -123,6 +124,12 @@ def starred(self, *args):
         self.emit(*args)
 
 
+def nested(self, depth):
+    if depth:
+        json.loads("{}", object_hook=lambda _: WORD.sub(lambda _: nested(self, depth - 1), "a"))
+    return self.text()
+
+
 def integrate(self):
     pytest.importorskip("scipy.integrate").quad(self.found, 0, 1)
 
@@ -157,6 +164,12 @@ SHAPES = {
     "sorted": lambda self: sorted(DATA, key=self.found),
     "list.sort": lambda self: [1, 2].sort(key=lambda _: self.found()),
     "max": lambda self: max(DATA, key=self.found),
+    "max, default": lambda self: max(map(self.found, DATA), default=0),
+    "sorted of map, key": lambda self: sorted(map(self.found, DATA), key=abs),
+    "sum, start": lambda self: sum(map(self.found, DATA), 0.0),
+    "unbound join": lambda self: str.join("", map(self.text, DATA)),
+    "pattern.sub, named object": lambda self: WORD.sub(string=DATA, repl=self),
+    "nested calls": lambda self: nested(self, 5),
     "for over map": lambda self: loop_over(self, map(self.found, DATA)),
     "for over zip": lambda self: loop_over(self, zip(DATA, map(self.found, DATA), strict=True)),
     "for over generator": lambda self: loop_over(self, self.walk()),
@@ -371,6 +384,82 @@ class Noisy:
         self.callback()
 
 
+class Aliased(Noisy):
+    def release(self):
+        self.callback()
+
+    __del__ = release
+
+
+class Decorated(Noisy):
+    def wrapper(*args):
+        Noisy.__del__(*args)
+
+    __del__ = wrapper
+
+
+class Stream(io.RawIOBase):
+    def __init__(self, callback):
+        self.callback = callback
+
+    def close(self):
+        self.callback()
+
+
+class Number:
+    def __init__(self, callback):
+        self.callback = callback
+
+    def __call__(self, *_):
+        return 0
+
+    def __index__(self):
+        return self.callback()
+
+    def __lt__(self, _):
+        return self.callback()
+
+
+class Probed(map):
+    def __getattr__(self, name):
+        self.callback()
+        raise AttributeError(name)
+
+
+def probed(self):
+    pairs = Probed(str, "")
+    pairs.callback = self.found
+    dict(pairs)
+
+
+def forgetful_handler(self):
+    def handler(number, frame):
+        del number, frame
+        self.found()
+
+    from_a_signal(self, handler)
+
+
+def with_an_equal_tuple(self):
+    callback = self.found
+    arguments = callback, DATA
+    functools.reduce(*arguments)
+    functools.reduce(callback, DATA)
+
+
+def released(self, kind, finalizer):
+    compare = functools.partial(operator.is_)
+    compare(finalizer, kind(self.found))
+
+
+def look_alike(self):
+    names = {"__slots__": ("func", "args", "keywords"), "__call__": staticmethod(self.found)}
+    fake = type("functools.partial", (), names)()
+    fake.func, fake.args, fake.keywords = self.found, [], {0: []}
+    with contextlib.nullcontext(fake.keywords):
+        fake()
+
+
 def ignore(*_):
     pass
 
@@ -430,6 +519,8 @@ def from_a_tracer(self, install, callback):
         sys.setprofile(previous[1])
 
 
+FOUND = operator.methodcaller("found")  # which does not show the collector what it will call
+
 ODD_SHAPES = {
     "finalizer": lambda self: slice(self.found, Thing(), Noisy(self.found)) and None,
     "finalizer of an argument": lambda self: hasattr(Noisy(self.found), str(id([self]))),
@@ -461,6 +552,19 @@ ODD_SHAPES = {
         ),
         DATA,
     ),
+    "finalizer by another name": lambda self: released(self, Aliased, Aliased.release),
+    "finalizer in a wrapper": lambda self: released(self, Decorated, Decorated.wrapper),
+    "finalizer of a file": lambda self: released(self, Stream, Stream.close),
+    "key after the map": lambda self: sorted(itertools.dropwhile(Reader.found, [self]), key=FOUND),
+    "comparison after the map": lambda self: sorted(itertools.repeat(Number(self.found), 2)),
+    "map as a default": lambda self: max([self], key=FOUND, default=map(self.found, DATA)),
+    "map among several": lambda self: max(map(self.found, DATA), iter([0]), key=next),
+    "callable count": lambda self: WORD.sub("", DATA, Number(self.found)),
+    "callable count, named": lambda self: WORD.sub("", DATA, count=Number(self.found)),
+    "class named like partial": look_alike,
+    "subclass of map": probed,
+    "signal, arguments deleted": forgetful_handler,
+    "equal tuple": with_an_equal_tuple,
     "map and key": lambda self: sorted(map(self.found, DATA), key=self.found),
 }
 
@@ -473,6 +577,20 @@ def test_no_object_is_shown_more_often_than_it_is_referred_to(shape):
         assert surplus_of_any() == []
         assert "closed" not in log
     assert items and log[-1] == "closed"
+
+
+def test_ctypes_function_that_scipy_does_not_hold_keeps_the_reader():
+    def shape(self):
+        held.append(ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(self.compare))
+        quad(held[0], 0, 1)
+
+    quad, held, log = pytest.importorskip("scipy.integrate").quad, [], []
+    reference = weakref.ref(begun(shape, log))
+    callback = held.pop()  # which no object then refers to
+    gc.collect()
+    assert log == []
+    assert len(list(reference().events)) == 20
+    del callback
 
 
 def test_automatic_passes_close_dropped_readers_as_soon_as_they_would_generators():

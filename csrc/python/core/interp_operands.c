@@ -20,6 +20,7 @@ typedef struct {
     const interp_fiber_t *fiber;
     frame_t *frame;
     frame_t *callee; /* the Python frame that C has called, or null if C has parked the fiber */
+    void *const *low, *const *high; /* the part of the C stack that the call has to do with */
 } site_t;
 
 static void show(const site_t *site, PyObject *self)
@@ -40,12 +41,43 @@ QT_UNSANITIZED static void *read_word(void *const *address)
     return word;
 }
 
-/* The outermost live object that a word of the C stack points to and that passes `test`. If
+/* Each activation of the interpreter's loop keeps a record on the C stack. A call lies between the
+ * records on either side of its frame's own, so no word is read for more than two calls. */
+static void set_bounds(site_t *site, const void *inner, const void *outer)
+{
+    uintptr_t low = (uintptr_t)site->survey->low, size = (uintptr_t)site->survey->high - low;
+    site->low = (uintptr_t)inner - low < size ? inner : site->survey->low;
+    site->high = (uintptr_t)outer - low < size ? outer : site->survey->high;
+}
+
+/* Called for frames in turn, from the innermost. `next_in` is the one just inside, or null. */
+static void find_bounds(site_t *site, const frame_t *next_in)
+{
+#if PY_FROM(12)
+    const frame_t *outer = site->frame;
+    for (int markers = 0; outer != end_of(site->fiber); outer = outer->previous)
+        if (is_marker(outer) && ++markers == 2)
+            break;
+    set_bounds(site, next_in && is_marker(next_in) ? next_in : NULL, outer);
+#else
+    (void)next_in;
+    const _PyCFrame *inner = site->low == site->survey->low ? NULL : (const void *)site->low;
+    const _PyCFrame *own = inner ? inner : site->fiber->cframe, *root = &site->fiber->root->cframe;
+    for (; own != root && own->current_frame != site->frame; own = own->previous)
+        inner = own;
+    if (own == root) /* a generator that passes on a throw has taken the frame's place */
+        site->high = site->survey->high;
+    else
+        set_bounds(site, inner, own->previous);
+#endif
+}
+
+/* The outermost live object that a word of the site's C stack points to and that passes `test`. If
  * `claim`, each is found only once. */
 static PyObject *find_mention(const site_t *site, test_t *test, const void *arg, bool claim)
 {
     census_t *census = site->survey->census;
-    for (void *const *address = site->survey->high; address > site->survey->low;) {
+    for (void *const *address = site->high; address > site->low;) {
         void *word = read_word(--address);
         if (census_has(census, word) && test(word, arg) && (!claim || census_claim(census, word)))
             return word;
@@ -53,9 +85,10 @@ static PyObject *find_mention(const site_t *site, test_t *test, const void *arg,
     return NULL;
 }
 
+/* A class that is written in Python can have any name, but is never immutable. */
 static bool is_named(const PyTypeObject *type, const char *name)
 {
-    return strcmp(type->tp_name, name) == 0;
+    return type->tp_flags & Py_TPFLAGS_IMMUTABLETYPE && strcmp(type->tp_name, name) == 0;
 }
 
 static int is_same(PyObject *self, void *other)
@@ -164,11 +197,43 @@ static bool marks_interruption(const site_t *site, PyObject *argument)
            (PyWeakref_Check(argument) || argument == (PyObject *)site->frame->frame_obj);
 }
 
-/* The same function may be both a callback and a handler. */
+/* Up to 3.13 slots go stale as they are released, so a finalizer must be known by any name that it
+ * has: its class may say `__del__ = close`, and that of a file calls `close`. */
+static bool may_be_finalizer(frame_t *callee)
+{
+    static PyObject *name;
+    const PyCodeObject *code = code_of(callee);
+    PyObject *self = first_argument(callee);
+    if (has_name(callee, "__del__"))
+        return true;
+    if (!code->co_argcount && code->co_flags & CO_VARARGS) { /* as a decorator's wrapper */
+        PyObject *rest = object_in(callee->localsplus[code->co_kwonlyargcount]);
+        if (rest && PyTuple_CheckExact(rest) && PyTuple_GET_SIZE(rest))
+            self = PyTuple_GET_ITEM(rest, 0);
+    }
+    if (PY_FROM(14) || !self || !Py_TYPE(self)->tp_finalize)
+        return false;
+    if (!name && !(name = PyUnicode_InternFromString("__del__")))
+        PyErr_Clear();
+    return !name || has_name(callee, "close") ||
+           _PyType_Lookup(Py_TYPE(self), name) == function_of(callee);
+}
+
+static bool is_handlers_tuple(PyObject *self, const void *frame)
+{
+    return PyTuple_CheckExact(self) && PyTuple_GET_SIZE(self) == 2 &&
+           PyTuple_GET_ITEM(self, 1) == frame;
+}
+
+/* The same function may be both a callback and a handler. A signal handler may have deleted its
+ * arguments, but CPython still has them in a tuple. */
 static bool is_interruption(const site_t *site)
 {
     frame_t *callee = site->callee;
     const interp_call_t *call = &site->fiber->call;
+    if (site->frame->frame_obj &&
+        find_mention(site, is_handlers_tuple, site->frame->frame_obj, false))
+        return true;
     if (!callee)
         return !call->function ||
                (count_of(call) && marks_interruption(site, arguments_of(call)[count_of(call) - 1]));
@@ -177,7 +242,7 @@ static bool is_interruption(const site_t *site)
     while (count--)
         if (marks_interruption(site, object_in(callee->localsplus[count])))
             return true;
-    return has_name(callee, "__del__");
+    return may_be_finalizer(callee);
 }
 
 /* Loans. Up to 3.13 a wrapper may put an argument of its own in the slot under those that it is
@@ -285,16 +350,23 @@ static void show_foreign_call(const site_t *site, PyObject *tuple)
     }
 }
 
+/* Null if there are two, since a stale word may point to one that the program has made. */
+static PyObject *find_packed(const site_t *site, test_t *test, const arguments_t *arguments)
+{
+    PyObject *found = find_mention(site, test, arguments, true);
+    return found && !find_mention(site, test, arguments, true) ? found : NULL;
+}
+
 static void show_packed(const site_t *site, PyObject *callable, arguments_t all, int keywords)
 {
     arguments_t positional = {all.slots, all.count - keywords};
     arguments_t named = {all.slots + positional.count, keywords};
-    PyObject *tuple = find_mention(site, is_tuple_of, &positional, true);
+    PyObject *tuple = find_packed(site, is_tuple_of, &positional);
     show(site, tuple);
     if (tuple && is_foreign_function(callable))
         show_foreign_call(site, tuple);
     if (keywords)
-        show(site, find_mention(site, is_dict_of, &named, true));
+        show(site, find_packed(site, is_dict_of, &named));
 }
 
 /* To pass a dict of keywords to Python code, CPython copies the arguments to an array of
@@ -318,27 +390,33 @@ static void show_unpacked(const site_t *site, PyObject *callable, PyObject *tupl
  * Nothing tells such a reference from one that the program holds, so it cannot be discovered. */
 static const struct holder {
     const char *owner, *name; /* a module or a type; null for the type itself, "" for any name */
-    bool iterates;
+    enum {
+        CALLS,      /* its first argument, or a named one */
+        READS,      /* iterates over its first argument */
+        READS_SOLE, /* the same, unless it has more that are not named */
+        SORTS,      /* the same, and has let go of it by the time that it sorts */
+        READS_SECOND,
+    } use;
     int references;
 } holders[] = {
-    {"re.Pattern", "sub", false, 1},
-    {"re.Pattern", "subn", false, 1},
-    {"_quadpack", "", false, 1}, /* scipy.integrate */
-    {"builtins", "all", true, 1},
-    {"builtins", "any", true, 1},
-    {"builtins", "max", true, 1},
-    {"builtins", "min", true, 1},
-    {"builtins", "sorted", true, 1},
-    {"builtins", "sum", true, 1},
-    {"_functools", "reduce", true, 1},
-    {"collections.deque", NULL, true, 1},
-    {"dict", NULL, true, 1},
-    {"frozenset", NULL, true, 1},
-    {"list", NULL, true, 1},
-    {"list", "extend", true, 1},
-    {"set", NULL, true, 1},
-    {"str", "join", true, 2},
-    {"tuple", NULL, true, 1},
+    {"re.Pattern", "sub", CALLS, 1},
+    {"re.Pattern", "subn", CALLS, 1},
+    {"_quadpack", "", CALLS, 1}, /* scipy.integrate */
+    {"builtins", "all", READS, 1},
+    {"builtins", "any", READS, 1},
+    {"builtins", "max", READS_SOLE, 1},
+    {"builtins", "min", READS_SOLE, 1},
+    {"builtins", "sorted", SORTS, 1},
+    {"builtins", "sum", READS, 1},
+    {"_functools", "reduce", READS_SECOND, 1},
+    {"collections.deque", NULL, READS, 1},
+    {"dict", NULL, READS, 1},
+    {"frozenset", NULL, READS, 1},
+    {"list", NULL, READS, 1},
+    {"list", "extend", READS, 1},
+    {"set", NULL, READS, 1},
+    {"str", "join", READS, 2},
+    {"tuple", NULL, READS, 1},
 };
 
 static const struct holder *holder_for(PyObject *callable)
@@ -363,17 +441,32 @@ static const struct holder *holder_for(PyObject *callable)
     return NULL;
 }
 
+/* A subclass in Python may run code before anything has begun to iterate. */
 static bool is_own_iterator(PyObject *self)
 {
-    return Py_TYPE(self)->tp_iter == PyObject_SelfIter;
+    return Py_TYPE(self)->tp_iter == PyObject_SelfIter &&
+           PyType_HasFeature(Py_TYPE(self), Py_TPFLAGS_IMMUTABLETYPE);
 }
 
-static void show_taken(const site_t *site, PyObject *callable, PyObject *callback)
+static bool is_being_sorted(PyObject *self, const void *Py_UNUSED(arg))
 {
-    const struct holder *holder = holder_for(callable);
-    if (holder && (holder->iterates ? is_own_iterator(callback) : PyCallable_Check(callback)))
-        for (int i = 0; i < holder->references; i++)
-            show(site, callback);
+    return PyList_CheckExact(self) && ((PyListObject *)self)->allocated < 0;
+}
+
+/* Whether the function has its references to `argument` now. That is at `index` among its
+ * arguments, of which `positional` are not named. */
+static bool has_taken(const site_t *site, const struct holder *holder, PyObject *argument,
+                      int index, int positional)
+{
+    /* Any other argument can run only a special method, such as __index__. And SciPy takes just the
+     * address of a ctypes function. */
+    if (holder->use == CALLS)
+        return PyCallable_Check(argument) && !is_foreign_function(argument) &&
+               ((index == 0 && positional) || !site->callee || !has_name(site->callee, "__") ||
+                (index >= positional && has_name(site->callee, "__call__")));
+    return is_own_iterator(argument) && index == (holder->use == READS_SECOND) &&
+           index < positional && (holder->use != READS_SOLE || positional == 1) &&
+           (holder->use != SORTS || !find_mention(site, is_being_sorted, NULL, false));
 }
 
 /* One frame. */
@@ -398,8 +491,8 @@ static void survey_site(const site_t *site)
     if (instruction.does == DOES_OTHER || is_interruption(site))
         return;
     const slot_t *slots = site->frame->localsplus + instruction.top - instruction.operands;
-    int count = instruction.operands, leaders = 0;
-    PyObject *operands[count], *leader = NULL;
+    int count = instruction.operands, leaders = 0, leader = 0;
+    PyObject *operands[count];
     for (int i = 0; i < count; i++)
         operands[i] = object_in(slots[i]);
     if (instruction.does == DOES_CALL)
@@ -410,7 +503,7 @@ static void survey_site(const site_t *site)
         if (instruction.does != DOES_NEXT && may_be_closing(site, owned(slots[i])))
             return;
         if (leads_to_callee(site, operands[i]))
-            leader = operands[i], leaders++;
+            leader = i, leaders++;
     }
     if (!leaders)
         return;
@@ -429,8 +522,8 @@ static void survey_site(const site_t *site)
         for (int i = 0; i < count; i++)
             show(site, owned(slots[i]) ? operands[i] : NULL);
     }
-    if (instruction.does == DOES_UNPACK && is_own_iterator(leader))
-        show(site, leader);
+    if (instruction.does == DOES_UNPACK && is_own_iterator(operands[0]))
+        show(site, operands[0]);
     if (instruction.does == DOES_STAR_CALL && count == 4)
         show_unpacked(site, callable, operands[2], operands[3]);
     if (instruction.does != DOES_CALL || !callable)
@@ -438,8 +531,16 @@ static void survey_site(const site_t *site)
     if (takes_a_tuple(callable))
         show_packed(site, callable, (arguments_t){slots + 2, instruction.arguments},
                     instruction.keywords);
-    if (leaders == 1) /* or else it may have finished with one of them */
-        show_taken(site, callable, leader);
+    const struct holder *holder = holder_for(callable);
+    if (!holder || leaders > 1) /* it may have finished with one of them */
+        return;
+    int first = (object_in(slots[0]) && object_in(slots[1]) ? 1 : 2) +
+                Py_IS_TYPE(callable, &PyMethodDescr_Type);
+    int positional = 2 + instruction.arguments - instruction.keywords - first;
+    if (leader >= first && operands[leader] &&
+        has_taken(site, holder, operands[leader], leader - first, positional))
+        for (int i = 0; i < holder->references; i++)
+            show(site, operands[leader]);
 }
 
 /* Whether interp_traverse leaves out the frame's value stack. */
@@ -465,13 +566,14 @@ bool interp_has_hidden_operands(const interp_fiber_t *fiber, PyObject *function)
 
 void interp_survey(const interp_fiber_t *fiber, PyObject *function, const interp_survey_t *survey)
 {
-    site_t site = {survey, fiber, NULL, NULL};
+    site_t site = {survey, fiber, NULL, NULL, survey->low, survey->high};
     if (function)
         show_parts(&site, function);
     frame_t *next_in = NULL;
     FOR_EACH_FRAME (frame, fiber) {
         if (is_hidden(fiber, frame, next_in)) {
             site.frame = frame;
+            find_bounds(&site, next_in);
             survey_site(&site);
             /* Up to 3.13 a generator that is in a call does not even show its locals. */
             if (!PY_FROM(14) && frame->owner == FRAME_OWNED_BY_GENERATOR)
