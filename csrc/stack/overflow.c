@@ -181,7 +181,7 @@ static const qt_stack_t *stack_guarded_at(const void *address)
 }
 
 /* The growing stack that has yet to reach `address`, or null. */
-static const qt_stack_t *stack_short_of(const char *address)
+static const qt_stack_t *stack_short_of(const void *address)
 {
     const qt_slot_t *slot = qt_slot_at_(address);
     if (!slot || !slot->grows)
@@ -193,7 +193,8 @@ static const qt_stack_t *stack_short_of(const char *address)
 }
 
 /* The kernel gives no address if it cannot push a signal's frame, so try where that would lie. */
-static const qt_stack_t *stack_too_full_for_signal(const ucontext_t *context)
+static const qt_stack_t *stack_too_full_for_signal(const ucontext_t *context,
+                                                   const qt_stack_t *(*find)(const void *address))
 {
 #if defined(__x86_64__)
     enum { GENERAL_PROTECTION = 13 }; /* it gives none for that fault either */
@@ -207,7 +208,7 @@ static const qt_stack_t *stack_too_full_for_signal(const ucontext_t *context)
 #endif
     const qt_stack_t *stack = NULL;
     for (size_t depth = 0; !stack && depth <= signal_frame + 256; depth += 256, sp += step)
-        stack = stack_guarded_at((const void *)sp);
+        stack = find((const void *)sp);
     return stack;
 }
 
@@ -229,10 +230,15 @@ static void on_fault(int number, siginfo_t *info, void *context)
         errno = saved_errno;
         return;
     }
+    const char *advice = stack ? cannot_grow : too_small;
+    if (!stack)
+        stack = forced ? stack_too_full_for_signal(context, stack_guarded_at)
+                       : stack_guarded_at(address);
+    /* The kernel has dropped the signal that did not fit, so it is too late to extend the stack. */
+    if (!stack && forced && (stack = stack_too_full_for_signal(context, stack_short_of)))
+        advice = cannot_grow;
     if (stack)
-        report_once(stack, cannot_grow);
-    else if ((stack = forced ? stack_too_full_for_signal(context) : stack_guarded_at(address)))
-        report_once(stack, too_small);
+        report_once(stack, advice);
 
     struct sigaction next = previous;
     if (next.sa_flags & SA_RESETHAND)

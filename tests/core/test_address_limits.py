@@ -312,6 +312,21 @@ def test_overflow_is_reported_at_the_full_depth_whatever_ulimit_s_becomes(stack_
     assert done.stderr.startswith("Fatal: stack overflow in <Fiber 'deep'> (8192 KiB); raise")
 
 
+def test_signal_that_finds_no_address_space_for_its_frame_is_reported():
+    source = """
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        library.signal_at_each_level(0)
+        limit(500 * MIB)
+        fibers = crowd(200)
+        print(fibers[-2].switch(lambda: library.signal_at_each_level(2000)), flush=True)
+        heap = take_the_rest()
+        fibers[-1].switch(lambda: library.signal_at_each_level(2000))
+    """
+    done = run_python(source, prelude=prelude())
+    assert (done.returncode, done.stdout) == (-signal.SIGSEGV, "1\n")
+    assert "no address space to grow into, so raise `ulimit -v`" in done.stderr
+
+
 def test_stack_that_the_kernel_would_not_grow_is_whole_or_refused():
     source = """
         limit_stack(MIB)
