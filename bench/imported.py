@@ -7,14 +7,26 @@ import importlib
 import sys
 from functools import partial
 from types import SimpleNamespace
+from xml.parsers import expat
 
 import greenlet
-from loops import N, in_turn, switching
+from loops import N, greenlet_iterate, in_turn, switching
 from turns import call_with_no_frames, turn
 
 import qt
 import qt.greenlet
 from qt import threads
+
+
+def parse(emit, document=b"<a>" + b"<a/>" * (N - 1) + b"</a>"):
+    parser = expat.ParserCreate()
+    parser.EndElementHandler = emit
+    parser.Parse(document, True)
+
+
+def consume(iterate):
+    for _ in iterate(parse):
+        pass
 
 
 def calls():
@@ -27,6 +39,8 @@ def calls():
         "qt.greenlet": switching(qt.greenlet.greenlet, qt.greenlet.getcurrent, N // 2),
         "threads.yield_now": partial(threads.run, in_turn, api),
         "greenlet": switching(greenlet.greenlet, greenlet.getcurrent, N // 2),
+        "expat": partial(consume, qt.iterate),
+        "expat on greenlet": partial(consume, greenlet_iterate(greenlet)),
     }
     print("ready", flush=True)
     for line in sys.stdin:

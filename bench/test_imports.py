@@ -28,7 +28,12 @@ def test_switch(bench, name):
     commands = {"qt": [*command, *modules]} | ({BARE: command} if modules else {})
     with processes(commands) as started:
         sides = {(kind, who): partial(started[who], kind) for kind in TARGETS for who in started}
-        times = bench.take_turns(sides | {"greenlet": partial(started["qt"], "greenlet")}, 300)
+        others = ["greenlet", "expat", "expat on greenlet"]
+        times = bench.take_turns(
+            sides | {kind: partial(started["qt"], kind) for kind in others}, 300
+        )
     for kind, target in TARGETS.items():
         row = {"greenlet": times["greenlet"]} | {who: times[kind, who] for who in commands}
         bench.times(f"{kind}, {where}", row, target | {BARE: 1 / 1.1})
+    row = {"qt": times["expat"], "greenlet": times["expat on greenlet"]}
+    bench.times(f"An item from qt.iterate under expat, {where}", row)
