@@ -112,7 +112,7 @@ static void show_parts(const site_t *site, PyObject *self)
 {
     census_t *census = site->survey->census;
     PyObject *keywords = PY_FROM(15) ? part_of_partial(self, "keywords") : NULL;
-    if (census_has(census, keywords) && census_references(keywords) == 2 &&
+    if (keywords && census_has(census, keywords) && census_references(keywords) == 2 &&
         census_claim(census, keywords)) {
         show(site, part_of_partial(self, "func"));
         show(site, part_of_partial(self, "args"));
