@@ -355,3 +355,22 @@ def test_error_in_the_cleanup_is_not_taken_for_the_call_on_the_same_line():
     next(items)
     with pytest.raises(OSError, match="No space"):
         items.close()
+
+
+def test_parent_that_is_dropped_after_an_item_finds_the_iterator_still_running():
+    def parent(back):
+        try:
+            back.switch()
+        finally:
+            with pytest.raises(ValueError, match="already running"):
+                items.close()
+            log.append("refused")
+
+    def produce(emit):
+        own = qt.current()
+        own.parent = qt.Fiber(parent, parent=own.parent)
+        own.parent.switch(own)
+        emit(1)
+
+    log, items = [], qt.iterate(produce)
+    assert (list(items), log) == ([1], ["refused"])

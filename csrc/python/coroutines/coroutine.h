@@ -100,9 +100,9 @@ FAST_PATH int coroutine_enter(Coroutine *self)
 FAST_PATH void coroutine_leave(Coroutine *self)
 {
     Fiber *root = self->root, *main = root->home->main;
-    self->resumer = NULL;
-    if (unlikely(root->parent != main))
+    if (unlikely(root->parent != main)) /* first, since this may run code */
         fiber_replace(&root->parent, fiber_hold(main));
+    self->resumer = NULL;
 }
 
 /* Steals a value for the function, and returns the one that comes back. */
