@@ -1,5 +1,7 @@
 """Thread-local words of C libraries that point into a fiber's stack."""
 
+import resource
+import shutil
 import textwrap
 
 import pytest
@@ -249,3 +251,75 @@ def test_any_number_of_words_follow_a_fiber():
         print(together(lambda number: library.with_many_words(number, wait)))
     """
     assert check("large block", TOGETHER + source) == "[5000, 10000]\n"
+
+
+def test_each_library_of_the_name_that_is_linked_to_is_looked_at(tmp_path):
+    for folder, option in [("other", "-DHARMLESS"), ("own", "-DPADDING=5000")]:
+        (tmp_path / folder).mkdir()
+        shutil.copy(build("locals.c", option), tmp_path / folder / "libsame.so")
+    own = tmp_path / "own"
+    linked = (f"-L{own}", "-Wl,--no-as-needed", "-lsame", f"-Wl,-rpath,{own}")
+    source = f"""
+        ctypes.PyDLL({str(tmp_path / "other" / "libsame.so")!r})
+        solve = ctypes.PyDLL({str(build("locals_caller.c", *linked))!r}).solve
+        wait = ctypes.PYFUNCTYPE(None)(lambda: main.switch())
+        print(together(lambda number: solve(number, 1, wait)))
+    """
+    assert check("small block", TOGETHER + source) == "[1, 2]\n"
+
+
+@pytest.mark.parametrize("other", ["load", "iterate"])
+def test_switches_go_on_while_another_os_thread_uses_the_loader(other):
+    """Loading goes on without the GIL, and iterating wants the GIL with the loader's lock held."""
+    source = f"""
+        import sys
+        libc = ctypes.CDLL(None)
+        libc.dlopen.restype, libc.dlclose.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+        visit = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0)
+
+        def load():
+            libc.dlclose(libc.dlopen({bytes(build("locals.c", "-DPADDING=7"))!r}, 2))
+
+        def iterate():
+            libc.dl_iterate_phdr(visit, None)
+
+        def produce(emit):
+            def callback():
+                while not done.is_set():
+                    emit(library.innermost())
+
+            with_record(1, callback)
+
+        def consume(more):
+            seen = set()
+            while more():
+                seen.add(next(items))
+            return seen
+
+        sys.setswitchinterval(1e-5)
+        done, items = threading.Event(), qt.iterate(produce)
+        consume(iter([*[True] * 5000, False]).__next__)
+        thread = threading.Thread(target=lambda: [{other}() for _ in range(500)])
+        thread.start()
+        print({{1}} | consume(thread.is_alive))
+        done.set()
+        list(items)
+    """
+    assert check("small block", source) == "{1}\n"
+
+
+@pytest.mark.skipif(
+    resource.getrlimit(resource.RLIMIT_STACK)[1] != resource.RLIM_INFINITY,
+    reason="the stack has a hard limit",
+)
+def test_heap_is_not_taken_for_part_of_a_stack_with_no_limit():
+    early = """
+        import os, resource, sys
+        if resource.getrlimit(resource.RLIMIT_STACK)[0] != resource.RLIM_INFINITY:
+            resource.setrlimit(resource.RLIMIT_STACK, (resource.RLIM_INFINITY,) * 2)
+            os.execv(sys.executable, sys.orig_argv)
+        qt.Fiber(int).switch()
+        ballast = [bytes(1000) for _ in range(5000)]
+    """
+    source = "print(with_record(9, qt.Fiber(lambda: print(library.innermost())).switch))"
+    assert check("large block", source, early) == "0\n9\n"

@@ -211,6 +211,36 @@ def test_coverage_credits_every_line_through_every_interface(tmp_path, setting, 
     assert measure_coverage(tmp_path, setting, *prefix) == {"program.py": [], "worker.py": []}
 
 
+def test_coverage_costs_a_switch_neither_its_value_nor_an_interruption(tmp_path):
+    write(
+        tmp_path,
+        program="""
+            import sys, qt
+            def dive():
+                try:
+                    return dive()
+                except RecursionError:
+                    return main.switch()
+            def interrupt(frame, event, _):
+                if frame.f_code.co_name == "do_nothing":
+                    raise KeyboardInterrupt("as a signal handler would")
+            try:
+                sys.setprofile(interrupt)
+                qt.Fiber(int).switch()
+                for _ in range(1000):
+                    pass
+            except KeyboardInterrupt as error:
+                print(error)
+            main, fiber = qt.current(), qt.Fiber(dive)
+            fiber.switch()
+            print(fiber.switch("value"))
+        """,
+    )
+    (tmp_path / ".coveragerc").write_text("[run]\ncore = ctrace\n")
+    printed = python("-m", "coverage", "run", "program.py", cwd=tmp_path)
+    assert printed == "as a signal handler would\nvalue\n"
+
+
 @pytest.mark.once
 def test_py_spy_shows_the_running_fiber():
     need(py_spy := Path(sys.executable).with_name("py-spy"))

@@ -49,18 +49,15 @@ static PyObject *follow(PyObject *tracer, Fiber *previous, Fiber *self)
     return status < 0 ? NULL : call_glue("do_nothing", "()");
 }
 
-PyObject *coverage_follow(Fiber *previous, Fiber *self, PyObject *value)
+/* The switch must go on, so what a signal handler raises in the call is put off. */
+void coverage_follow(Fiber *previous, Fiber *self)
 {
     PyObject *tracer = interp_trace_object(self->home->ts);
     if (!tracer || strcmp(Py_TYPE(tracer)->tp_name, "coverage.CTracer") != 0)
-        return value;
+        return;
     PyObject *in_flight = interp_take_error(), *done = follow(tracer, previous, self);
-    if (done) {
-        Py_DECREF(done);
-        interp_put_error(in_flight);
-        return value;
-    }
-    Py_XDECREF(in_flight);
-    Py_XDECREF(value);
-    return NULL;
+    if (!done && !PyErr_ExceptionMatches(PyExc_RecursionError))
+        interp_raise_later(interp_take_error());
+    Py_XDECREF(done);
+    interp_put_error(in_flight);
 }

@@ -4,8 +4,8 @@
 
 #include "python/core/fiber.h"
 
-/* For a thread that has a trace function, once `self` has taken over from `previous`. Steals a
- * value, and returns it or an error in its place. Other trace functions see nothing of this. */
-PyObject *coverage_follow(Fiber *previous, Fiber *self, PyObject *value);
+/* For a thread that has a trace function, once `self` has taken over from `previous`. Keeps any
+ * exception. Other trace functions see nothing of this. */
+void coverage_follow(Fiber *previous, Fiber *self);
 
 #endif

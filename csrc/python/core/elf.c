@@ -23,9 +23,11 @@ typedef struct library {
 
 struct libraries {
     unsigned long long changes; /* the loads and unloads before it was made */
+    uintptr_t generation;       /* the thread's, when it was last refreshed */
     size_t count, capacity;
     library_t *blocked;
     reach_t blocks;    /* the bits of all those */
+    reach_t lacking;   /* the bits of those whose `data` has not been looked for */
     char **key_groups; /* null if they cannot be found */
     library_t all[];
 };
@@ -106,6 +108,7 @@ static int add_library(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *
         library->next_blocked = list->blocked;
         list->blocked = library;
         list->blocks |= library->block;
+        list->lacking |= library->data ? 0 : library->block;
     }
     return 0;
 }
@@ -126,6 +129,27 @@ static char **find_key_groups(void)
     return NULL;
 }
 
+/* The head of the thread's "dynamic thread vector", of the ELF TLS ABI. It changes when the thread
+ * first uses a library's block after any has been loaded or unloaded, and only then is one freed.
+ */
+static uintptr_t generation(void)
+{
+    const uintptr_t *vector;
+#if defined(__x86_64__)
+    __asm__ __volatile__("mov %%fs:8, %0" : "=r"(vector));
+#elif defined(__GLIBC__)
+    vector = *(const uintptr_t **)__builtin_thread_pointer();
+#else
+    vector = ((const uintptr_t **)__builtin_thread_pointer())[-1];
+#endif
+    return *vector;
+}
+
+bool elf_is_stale(const libraries_t *list)
+{
+    return !list || list->generation != generation();
+}
+
 static int has_changed(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *list)
 {
     return info->dlpi_adds + info->dlpi_subs == ((libraries_t *)list)->changes ? -1 : 1;
@@ -134,13 +158,16 @@ static int has_changed(struct dl_phdr_info *info, size_t Py_UNUSED(size), void *
 bool elf_refresh(libraries_t **place)
 {
     libraries_t *list = *place;
-    if (list && dl_iterate_phdr(has_changed, list) < 0)
+    if (list && dl_iterate_phdr(has_changed, list) < 0) {
+        list->generation = generation();
         return false;
+    }
     do {
         size_t capacity = (list ? list->count : 0) + 16;
         free(list);
         if ((list = malloc(sizeof *list + capacity * sizeof *list->all))) {
-            *list = (libraries_t){.capacity = capacity, .key_groups = find_key_groups()};
+            *list = (libraries_t){
+                .generation = generation(), .capacity = capacity, .key_groups = find_key_groups()};
             dl_iterate_phdr(add_library, list);
         }
     } while (list && list->count > list->capacity);
@@ -150,8 +177,32 @@ bool elf_refresh(libraries_t **place)
 
 /* Searching. */
 
-/* The ABI's way to find a block, and to allocate it. The loader does not always list one in use. */
+bool elf_lacks_blocks(const libraries_t *list, reach_t reach)
+{
+    return list && list->lacking & reach;
+}
+
+/* glibc allocates a block at its first use, and does not list every one that is in use. The ABI's
+ * way to find one needs a library that another thread is neither loading nor unloading. */
 void *__tls_get_addr(size_t module_and_offset[2]);
+
+void elf_find_blocks(libraries_t *list, reach_t reach)
+{
+    for (library_t *self = list ? list->blocked : NULL; self; self = self->next_blocked) {
+        list->lacking &= ~reach;
+        void *handle = !self->data && self->block & reach
+                           ? dlopen(self->info.dlpi_name, RTLD_LAZY | RTLD_NOLOAD)
+                           : NULL;
+        if (!handle)
+            continue;
+        size_t index[] = {self->info.dlpi_tls_modid, 0};
+#ifdef __GLIBC__
+        dlinfo(handle, RTLD_DI_TLS_MODID, index);
+#endif
+        self->data = index[0] ? __tls_get_addr(index) : NULL;
+        dlclose(handle);
+    }
+}
 
 typedef struct {
     void (*visit)(char *start, size_t size, void *arg);
@@ -175,9 +226,7 @@ FAST_PATH void each_block(libraries_t *list, reach_t reach,
     if (unlikely(!list))
         dl_iterate_phdr(visit_unlisted, &(visitor_t){visit, arg});
     for (library_t *self = list ? list->blocked : NULL; self; self = self->next_blocked) {
-        if (unlikely(!self->data) && self->block & reach)
-            self->data = __tls_get_addr((size_t[]){self->info.dlpi_tls_modid, 0});
-        if (self->block & reach)
+        if (self->block & reach && self->data)
             visit(self->data, self->block_size, arg);
     }
     char **groups = list ? list->key_groups : find_key_groups();
@@ -239,14 +288,13 @@ static void stop_short(char *start, size_t Py_UNUSED(size), void *arg)
         bounds[1] = (uintptr_t)start;
 }
 
-/* A large block is there only if the program began with its library, and is then listed. */
+/* The process's first thread keeps its storage elsewhere, and `low` may then be in the heap. */
 uintptr_t elf_stack_top(libraries_t *list, uintptr_t low, uintptr_t high)
 {
     uintptr_t bounds[] = {low, high};
-    each_block(list, REACH_SMALL, stop_short, bounds);
-    for (size_t i = 0; list && i < list->count; i++)
-        stop_short(list->all[i].data, 0, bounds);
     stop_short((char *)pthread_self(), 0, bounds);
+    for (size_t i = 0; bounds[1] < high && list && i < list->count; i++)
+        stop_short(list->all[i].data, 0, bounds);
     return bounds[1];
 }
 
@@ -269,13 +317,14 @@ static void add_reach(libraries_t *list, library_t *library, library_t *asker)
     for (const ElfW(Dyn) *entry = library->dynamic; entry && entry->d_tag != DT_NULL; entry++) {
         if (entry->d_tag != DT_NEEDED)
             continue;
-        library_t *other = list->all, *end = other + list->count;
-        while (other < end && !is_called(other, library->names + entry->d_un.d_val))
-            other++;
-        if (other < end)
-            add_reach(list, other, asker);
-        else
-            asker->reach = REACH_ALL;
+        bool is_found = false;
+        for (library_t *other = list->all; other < list->all + list->count; other++) {
+            if (is_called(other, library->names + entry->d_un.d_val)) { /* as several may be */
+                add_reach(list, other, asker);
+                is_found = true;
+            }
+        }
+        asker->reach |= is_found ? 0 : REACH_ALL;
     }
 }
 
@@ -406,16 +455,28 @@ static bool find_row(const char *index, uintptr_t address, row_t *row)
                        (row->return_at && (row->base == SP_COLUMN || row->base == FP_COLUMN)));
 }
 
-bool elf_describe(libraries_t *list, site_t *site)
+static library_t *library_at(libraries_t *list, uintptr_t address)
+{
+    for (size_t i = 0; list && i < list->count; i++)
+        if (contains(&list->all[i], address))
+            return &list->all[i];
+    return NULL;
+}
+
+bool elf_is_trusted(libraries_t *list, uintptr_t address)
+{
+    const library_t *library = library_at(list, address);
+    return library && library->is_trusted;
+}
+
+void elf_describe(libraries_t *list, site_t *site)
 {
     uintptr_t call = site->address - 1;
-    library_t *library = list->all, *end = library + list->count;
-    while (library < end && !contains(library, call))
-        library++;
+    library_t *library = library_at(list, call);
     row_t row;
     site->reach = REACH_ALL;
-    if (library == end || !find_row(contents(library, PT_GNU_EH_FRAME), call, &row))
-        return library < end;
+    if (!library || !find_row(contents(library, PT_GNU_EH_FRAME), call, &row))
+        return;
     if (!library->reach)
         add_reach(list, library, library);
     site->reach = library->reach;
@@ -424,5 +485,4 @@ bool elf_describe(libraries_t *list, site_t *site)
     site->return_at = row.is_outermost || reaches_all ? 0 : row.return_at;
     site->fp_at = row.fp_at;
     site->from_fp = row.base == FP_COLUMN;
-    return true;
 }

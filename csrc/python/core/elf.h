@@ -26,12 +26,26 @@ typedef struct {
 typedef struct libraries libraries_t;
 
 /* Replaces the list, which may be null, and returns true, unless nothing has been loaded or
- * unloaded since it was made. With no memory the new one is null. It is freed by free(). */
+ * unloaded since it was made. With no memory the new one is null. It is freed by free().
+ *
+ * This takes the loader's lock, which another thread may hold while it waits for the GIL. So it is
+ * only for code that has not been met before, and for a list that is stale. */
 bool elf_refresh(libraries_t **list);
 
+/* Whether the calling thread has gained or lost storage that the list does not know of. */
+bool elf_is_stale(const libraries_t *list);
+
+/* Whether the address is in a library that is never unloaded, so that any list will do for it. */
+bool elf_is_trusted(libraries_t *list, uintptr_t address);
+
+/* Whether some block within `reach` has not been found yet. If so elf_find_blocks is due before a
+ * search, and needs a list that has just been refreshed. */
+bool elf_lacks_blocks(const libraries_t *list, reach_t reach);
+void elf_find_blocks(libraries_t *list, reach_t reach);
+
 /* Fills in a site from its address, but for `activation`. A frame that cannot be stepped over ends
- * the walk, and reaches everything. Returns whether the address is in a library. */
-bool elf_describe(libraries_t *list, site_t *site);
+ * the walk, and reaches everything. */
+void elf_describe(libraries_t *list, site_t *site);
 
 typedef struct {
     uintptr_t *word; /* null for a key that can only be had through the C library */

@@ -364,3 +364,19 @@ void interp_put_error(PyObject *exception)
         PyErr_Clear();
 #endif
 }
+
+static int raise_now(void *exception)
+{
+    interp_put_error(exception);
+    return -1;
+}
+
+/* Only the main thread runs signal handlers. Another can have been sent nothing but a class. */
+void interp_raise_later(PyObject *exception)
+{
+    unsigned long ident = PyThread_get_thread_ident();
+    if (ident == _PyRuntime.main_thread && Py_AddPendingCall(raise_now, exception) == 0)
+        return;
+    PyThreadState_SetAsyncExc(ident, (PyObject *)Py_TYPE(exception));
+    Py_DECREF(exception);
+}

@@ -354,6 +354,9 @@ PyObject *interp_collector_callbacks(void);
 PyObject *interp_take_error(void);
 void interp_put_error(PyObject *exception);
 
+/* Steals an exception, and raises it in the Python code that the calling thread runs next. */
+void interp_raise_later(PyObject *exception);
+
 /* Whether it is a coroutine, or a generator that may be awaited, and has not started. */
 bool interp_is_new_awaitable(PyObject *self);
 

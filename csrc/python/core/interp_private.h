@@ -15,6 +15,7 @@
 #include <internal/pycore_pythonrun.h>
 #endif
 #include <internal/pycore_interp.h>
+#include <internal/pycore_runtime.h>
 #if PY_MINOR_VERSION == 14
 #include <internal/pycore_optimizer.h>
 #endif

@@ -26,12 +26,17 @@ void locals_reset(Home *home)
 /* Returns whether the libraries have changed, and with them what any address means. */
 static bool survey(Home *home)
 {
-    if (likely(!elf_refresh(&home->libraries)))
+    if (!elf_refresh(&home->libraries))
         return false;
     home->surveys++;
     forget_sites(home, 0);
     home->main->top = elf_stack_top(home->libraries, home->stack_low, home->stack_high);
     return true;
+}
+
+static inline bool survey_if_stale(Home *home)
+{
+    return unlikely(elf_is_stale(home->libraries)) && survey(home);
 }
 
 /* Under the first frame of a real greenlet, the stack holds anything. */
@@ -43,14 +48,17 @@ static inline bool is_whole(const Home *home, c_frame_t frame, const site_t *sit
 
 static __attribute__((noinline)) const site_t *learn(Home *home, c_frame_t frame)
 {
-    enum { FIRST_CAPACITY = 256 };
+    enum { FIRST_CAPACITY = 256, MOST_CAPACITY = 8192 };
     static const site_t unknown = {.reach = REACH_ALL};
     site_t site = {.address = frame.address};
-    survey(home);
+    if (!elf_is_trusted(home->libraries, site.address))
+        survey(home);
+    size_t doubled = Py_MAX(2 * (home->site_mask + 1), FIRST_CAPACITY);
     if (2 * home->site_count >= home->site_mask)
-        forget_sites(home, Py_MAX(2 * (home->site_mask + 1), FIRST_CAPACITY));
-    if (!home->libraries || !home->site_mask || !elf_describe(home->libraries, &site))
+        forget_sites(home, Py_MIN(doubled, MOST_CAPACITY));
+    if (!home->site_mask || !site.address)
         return &unknown;
+    elf_describe(home->libraries, &site);
     if (!site.reach && is_whole(home, frame, &site)) {
         char *end = frame.sp + Py_MIN(frame_end(frame, &site) - frame.sp, UINT16_MAX);
         char *mark = interp_find_activation(home->ts, &home->current->interp, frame.sp, end);
@@ -82,7 +90,7 @@ reach_t locals_walk(Home *home, uintptr_t address, char *sp, char *fp)
     for (const site_t *site;; frame = frame_caller(frame, site)) {
         site = site_of(home, frame);
         if (unlikely(site->reach)) {
-            if (!reach && survey(home))
+            if (!reach && survey_if_stale(home))
                 site = site_of(home, frame);
             reach |= site->reach;
             unmarked = NULL;
@@ -97,7 +105,7 @@ reach_t locals_walk(Home *home, uintptr_t address, char *sp, char *fp)
         if (!site->return_at)
             break;
         if (unlikely(!is_whole(home, frame, site)))
-            return survey(home), REACH_ALL;
+            return REACH_ALL;
     }
     if (unmarked)
         interp_mark_activations(home->ts, &fiber->interp, unmarked, frame.sp);
@@ -108,6 +116,12 @@ reach_t locals_walk(Home *home, uintptr_t address, char *sp, char *fp)
 
 size_t locals_search(Home *home, reach_t reach, local_t *found, size_t capacity)
 {
+    survey_if_stale(home);
+    if (unlikely(elf_lacks_blocks(home->libraries, reach))) {
+        survey(home);
+        elf_find_blocks(home->libraries, reach);
+        home->main->top = elf_stack_top(home->libraries, home->stack_low, home->stack_high);
+    }
     uintptr_t low = (uintptr_t)__builtin_frame_address(0);
     search_t search = {low, home->current->top - low, found, capacity, 0};
     elf_search(home->libraries, reach, &search);
@@ -118,7 +132,7 @@ void locals_move(Home *home, const parked_locals_t *parked, locals_move_t move)
 {
     /* A word may have been left over from an earlier call, and its library unloaded since. */
     if (parked->count)
-        survey(home);
+        survey_if_stale(home);
     for (const local_t *local = parked->taken; local < parked->taken + parked->count; local++) {
         if (local->word && home->surveys != parked->surveys &&
             !elf_has_word(home->libraries, local->word))

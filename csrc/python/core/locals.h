@@ -70,7 +70,7 @@ FAST_PATH reach_t locals_reach(Home *home)
     return locals_walk(home, frame.address, frame.sp, frame.fp);
 }
 
-/* Counts the words within a reach that has just been found, that point into the running fiber's
+/* Counts the words within `reach` that point into the running fiber's
  * stack. As many as there is room for are listed. */
 size_t locals_search(Home *home, reach_t reach, local_t *found, size_t capacity);
 

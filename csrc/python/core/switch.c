@@ -63,7 +63,8 @@ static __attribute__((noinline)) void *block_with_locals(Home *home, reach_t rea
                                                          qt_t *sp)
 {
     local_t taken[room];
-    parked_locals_t parked = {taken, locals_search(home, reach, taken, room), home->surveys};
+    size_t count = locals_search(home, reach, taken, room);
+    parked_locals_t parked = {taken, count, home->surveys};
     if (parked.count > room)
         return block_with_locals(home, reach, parked.count, helper, argument, sp);
     locals_move(home, &parked, LOCALS_CLEAR);
@@ -172,7 +173,7 @@ PyObject *fiber_land_with_care(Fiber *self, void *sent)
 
     PyObject *value = home->care & CARE_BARRED ? fiber_hooks.arrive(home, previous, sent) : sent;
     if (unlikely(interp_trace_object(home->ts)))
-        value = coverage_follow(previous, self, value);
+        coverage_follow(previous, self);
     if (unlikely(home->care & CARE_TRACED))
         value = fiber_hooks.trace(previous, self, value);
     if (fiber_has_ended(previous))

@@ -140,7 +140,7 @@ static void move_in(Core *core, Thread *thread, struct belongings *out, struct b
     if (unlikely(in->loop))
         bring_out_loop(in);
     if (unlikely(in->has_tracers))
-        Py_XDECREF(coverage_follow(core->home->current, core->home->current, Py_NewRef(Py_None)));
+        coverage_follow(core->home->current, core->home->current);
     PyErr_Clear();
 }
 
