@@ -6,6 +6,7 @@
 #define QT_PYTHON_SWITCH_H
 
 #include "python/core/locals.h"
+#include "python/core/stack.h"
 
 /* For a fiber of this OS thread: whether it is parked, and a switch to it has nothing rare to do.
  */
@@ -20,10 +21,18 @@ FAST_PATH bool fiber_needs_no_care(const Fiber *target)
            likely(!locals_may_be_owned(home));
 }
 
+/* Among this many fibers, a stack has usually left the cache by the time that it is resumed. */
+enum { COLD_CROWD = 8 * QT_CROWD };
+
 FAST_PATH bool fiber_is_plain_switch(const Fiber *target)
 {
     PyThreadState *ts = PyThreadState_Get();
-    return likely(target->home->id == ts->id) && fiber_needs_no_care(target);
+    if (unlikely(target->home->id != ts->id))
+        return false;
+    if (unlikely(atomic_load_explicit(&target->home->users, memory_order_relaxed) > COLD_CROWD) &&
+        target->kind && target->sp)
+        stack_prefetch((uintptr_t)target->sp, target->top);
+    return fiber_needs_no_care(target);
 }
 
 static inline void *fiber_store_sp(qt_t *old, void *fiber, void *value)
