@@ -226,7 +226,7 @@ def test_coverage_costs_a_switch_neither_its_value_nor_an_interruption(tmp_path)
                     raise KeyboardInterrupt("as a signal handler would")
             try:
                 sys.setprofile(interrupt)
-                qt.Fiber(int).switch()
+                (kept := qt.Fiber(int)).switch()
                 for _ in range(1000):
                     pass
             except KeyboardInterrupt as error:

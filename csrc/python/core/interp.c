@@ -365,8 +365,11 @@ void interp_put_error(PyObject *exception)
 #endif
 }
 
+/* A trace function may swallow it. */
 static int raise_now(void *exception)
 {
+    if (PyThreadState_Get()->tracing && Py_AddPendingCall(raise_now, exception) == 0)
+        return 0;
     interp_put_error(exception);
     return -1;
 }
