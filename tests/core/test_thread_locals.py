@@ -2,6 +2,8 @@
 
 import resource
 import shutil
+import sys
+import sysconfig
 import textwrap
 
 import pytest
@@ -323,3 +325,15 @@ def test_heap_is_not_taken_for_part_of_a_stack_with_no_limit():
     """
     source = "print(with_record(9, qt.Fiber(lambda: print(library.innermost())).switch))"
     assert check("large block", source, early) == "0\n9\n"
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="later marks are in no thread state")
+def test_mark_is_never_where_another_switcher_would_start_a_coroutine():
+    """tealet runs a new coroutine on the thread state's root record, and takes its flag."""
+    root_flag = build("root_flag.c", "-I" + sysconfig.get_path("include"))
+    source = f"""
+        root_flag = ctypes.PyDLL({str(root_flag)!r}).root_flag
+        qt.Fiber(int).switch()
+        print(root_flag())
+    """
+    assert check("small block", source) == "0\n"

@@ -21,7 +21,7 @@ static record_t *record_from(frame_t *frame, const interp_fiber_t *Py_UNUSED(fib
 
 /* Its code is a NOP and then the exit, and a return to it may skip the NOP. CPython 3.12 does so
  * anyway, so there it is moved back by one. */
-static void set_mark(record_t *record)
+static void set_mark(const PyThreadState *Py_UNUSED(ts), record_t *record)
 {
 #if !PY_FROM(13)
     record->prev_instr--;
@@ -39,10 +39,34 @@ static record_t *record_from(record_t *record, const interp_fiber_t *fiber)
 #define first_record(ts, fiber) record_from((ts)->cframe, fiber)
 #define mark_of(record) ((char *)(record))
 
-/* Nothing reads the caller's flag until this activation ends, and then overwrites it. */
-static void set_mark(record_t *record)
+/* Other stack switchers start their coroutines on the thread state's own record, so that must have
+ * no mark. This takes its place for good. It is reused by the next thread state at that address. */
+static record_t *substitute_root(const PyThreadState *ts)
 {
-    record->previous->use_tracing = INTERP_MARK;
+    static struct root {
+        record_t record;
+        const PyThreadState *ts;
+        struct root *next;
+    } * roots;
+    struct root *root = roots;
+    while (root && root->ts != ts)
+        root = root->next;
+    if (!root && (root = malloc(sizeof *root))) {
+        *root = (struct root){.ts = ts, .next = roots};
+        roots = root;
+    }
+    return root ? &root->record : NULL;
+}
+
+/* Nothing reads the caller's flag until this activation ends, and then overwrites it. */
+static void set_mark(const PyThreadState *ts, record_t *record)
+{
+    record_t *caller =
+        record->previous == &ts->root_cframe ? substitute_root(ts) : record->previous;
+    if (caller) {
+        caller->use_tracing = INTERP_MARK;
+        record->previous = caller;
+    }
 }
 #endif
 
@@ -66,5 +90,5 @@ void interp_mark_activations(PyThreadState *ts, const interp_fiber_t *fiber, cha
          record && (uintptr_t)mark_of(record) - (uintptr_t)low < (size_t)(high - low) &&
          !interp_is_marked(mark_of(record));
          record = record_from(record->previous, fiber))
-        set_mark(record);
+        set_mark(ts, record);
 }
