@@ -34,4 +34,5 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
         width = max(map(len, rows))
         for name, row in rows.items():
             ours = amount(row.figures[OURS], row.unit)
-            terminalreporter.line(f"{name:{width}} {ours:>12}  {describe_peers(row)}".rstrip())
+            peers = describe_peers(row, targets=True)
+            terminalreporter.line(f"{name:{width}} {ours:>12}  {peers}".rstrip())

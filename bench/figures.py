@@ -32,7 +32,7 @@ def table(heading: list[str], lines: list[list[str]]) -> str:
 
 def suite_table(rows: Rows, suite: str) -> str:
     lines = [
-        [name, amount(row.figures[OURS], row.unit), describe_peers(row)]
+        [name, amount(row.figures[OURS], row.unit), describe_peers(row, targets=False)]
         for name, row in rows.items()
         if row.suite == suite and not name.startswith("Stack use")  # see docs/stacks.md
     ]

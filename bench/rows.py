@@ -58,10 +58,10 @@ def amount(value: float, unit: str) -> str:
     return f"{number(value)} {unit}"
 
 
-def describe_peers(row: Row) -> str:
+def describe_peers(row: Row, *, targets: bool) -> str:
     def describe(peer: str, ratio: float) -> str:
         verdict = ""
-        if target := row.target_against(peer):
+        if targets and (target := row.target_against(peer)):
             verdict = f", target {target:.3g}x {'met' if ratio >= target else 'MISSED'}"
         return f"{peer} {amount(row.figures[peer], row.unit)} ({number(ratio)}x{verdict})"
 

@@ -28,10 +28,10 @@
 
 enum { BASE_LIMIT = 1024, SPIKE_LIMIT = 128, BATCH = QT_BATCH, PERIOD = 5 /* seconds */, FEW = 16 };
 
-/* Fractions of a limited address space: the most that free stacks take, and what all stacks take
- * before new ones are growing stacks. */
 enum { MOST_AHEAD = 31 }; /* stacks that are prepared along with a new one */
 
+/* Fractions of a limited address space: the most that free stacks take, and what all stacks take
+ * before new ones are growing stacks. */
 enum { SHARE = 8, WHOLE_SHARE = 16 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
