@@ -52,14 +52,13 @@ static PyObject *iterator_of(PyObject *awaitable)
     if (likely(interp_is_new_awaitable(awaitable)))
         return Py_NewRef(awaitable);
     PyAsyncMethods *methods = Py_TYPE(awaitable)->tp_as_async;
-    if (!methods || !methods->am_await || PyCoro_CheckExact(awaitable))
-        return call_glue("wait_for", "(O)", awaitable);
-    PyObject *iterator = methods->am_await(awaitable);
-    if (iterator && !PyIter_Check(iterator))
-        Py_SETREF(iterator, PyErr_Format(PyExc_TypeError,
-                                         "__await__() returned non-iterator of type '%.100s'",
-                                         Py_TYPE(iterator)->tp_name));
-    return iterator;
+    if (methods && methods->am_await && !PyCoro_CheckExact(awaitable)) {
+        PyObject *iterator = methods->am_await(awaitable);
+        if (!iterator || PyIter_Check(iterator))
+            return iterator;
+        Py_DECREF(iterator);
+    }
+    return call_glue("wait_for", "(O)", awaitable);
 }
 
 /* Passes the exception in flight to an iterator, as `await` does. */
