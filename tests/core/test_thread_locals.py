@@ -337,3 +337,18 @@ def test_mark_is_never_where_another_switcher_would_start_a_coroutine():
         print(root_flag())
     """
     assert check("small block", source) == "0\n"
+
+
+def test_new_call_may_follow_the_unloading_of_a_library():
+    harmless = build("locals.c", "-DHARMLESS")
+    early = f"""
+        import _ctypes
+        other = ctypes.PyDLL({str(harmless)!r})
+    """
+    source = """
+        wait = ctypes.PYFUNCTYPE(None)(main.switch)
+        together(lambda number: other.with_record(number, wait))
+        _ctypes.dlclose(other._handle)
+        print(together(lambda number: with_record(number, main.switch)))
+    """
+    assert check("small block", TOGETHER + source, early) == "[1, 2]\n"

@@ -455,24 +455,25 @@ static bool find_row(const char *index, uintptr_t address, row_t *row)
                        (row->return_at && (row->base == SP_COLUMN || row->base == FP_COLUMN)));
 }
 
-static library_t *library_at(libraries_t *list, uintptr_t address)
+/* In an old list, only the trusted libraries are sure to be there to be read. */
+static library_t *library_at(libraries_t *list, uintptr_t address, bool trusted)
 {
     for (size_t i = 0; list && i < list->count; i++)
-        if (contains(&list->all[i], address))
+        if (list->all[i].is_trusted == trusted && contains(&list->all[i], address))
             return &list->all[i];
     return NULL;
 }
 
 bool elf_is_trusted(libraries_t *list, uintptr_t address)
 {
-    const library_t *library = library_at(list, address);
-    return library && library->is_trusted;
+    return library_at(list, address, true);
 }
 
 void elf_describe(libraries_t *list, site_t *site)
 {
     uintptr_t call = site->address - 1;
-    library_t *library = library_at(list, call);
+    library_t *library = library_at(list, call, true);
+    library = library ? library : library_at(list, call, false);
     row_t row;
     site->reach = REACH_ALL;
     if (!library || !find_row(contents(library, PT_GNU_EH_FRAME), call, &row))
