@@ -218,6 +218,8 @@ def surplus_of_any():
             owners = [
                 x for x in objects if sys.version_info < (3, 14) or not inspect.isgenerator(x)
             ]
+            # The JIT's executors refer only to each other, and relink as these very loops run.
+            owners = [x for x in owners if type(x).__name__ != "uop_executor"]
             shown = collections.defaultdict(int)
             for address in [*map(id, gc.get_referents(*owners))]:
                 shown[address] += 1
